@@ -158,8 +158,8 @@ def test_clocks_alone_with_and_without_a_feeder(command, inputs):
 def test_only_a_run_that_compiles_says_so_also_without_a_terminal(tmp_path):
     program = (
         "import atexit, numpy as np; from metersync.cli import main\n"
-        "from metersync.estimation.sparse.kernels import scatter\n"
-        "atexit.register(scatter, np.ones(1), np.zeros(1, int), np.ones(1)); main()"
+        "from metersync.estimation.sparse.kernels import into_lanes\n"
+        "atexit.register(into_lanes, np.ones((1, 1)), np.ones((1, 8))); main()"
     )
     words, fresh = [sys.executable, "-c", program, "--version"], {"NUMBA_CACHE_DIR": str(tmp_path)}
     first, second = (

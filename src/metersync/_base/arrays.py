@@ -32,6 +32,11 @@ def rows_of(values: np.ndarray, shape: tuple[int, ...]) -> Floats:
     return rows
 
 
+def unsigned(indices: Ints) -> Ints:
+    """For a kernel, which then need not check for indices that count from the end."""
+    return indices.astype(np.uint32)
+
+
 class ReadOnlyArrays:
     """Extends a frozen dataclass's promise to the contents of its array fields."""
 

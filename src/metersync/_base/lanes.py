@@ -40,14 +40,6 @@ def picked(builder: Any, value: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), len(chosen))(chosen))
 
 
-def address(context: Any, builder: Any, kind: Any, array: Any, first: Any, lanes: Lanes) -> Any:
-    """Of the lanes from this place in the flattened array."""
-    if kind.layout != "C":
-        raise TypeError(f"Lanes cannot lie in {kind}.")
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [first]), lanes.vector.as_pointer())
-
-
 def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
     """A plain number fills every lane."""
     if not isinstance(kind, Lanes):
@@ -63,13 +55,11 @@ def _widest(*kinds: Any) -> Lanes | None:
     return max(lanes, key=lambda kind: kind.dtype.bitwidth, default=None)
 
 
-def define(symbol: Any, emit: Callable[[Any, Any, Any], Any], *, compares: bool = False) -> None:
+def _define(symbol: Any, emit: Callable[[Any, Any, Any], Any], *, compares: bool = False) -> None:
     """Give lanes this function of two arguments. `emit` takes LLVM's builder and both values."""
 
     def typer(left: Any, right: Any) -> Lanes | None:
         kind = _widest(left, right)
-        if kind and isinstance(left, Lanes):
-            kind = Lanes(kind.dtype, left.count)  # a row times a block is a row
         return Lanes(types.boolean, kind.count) if kind and compares else kind
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -88,16 +78,16 @@ def _least(builder: Any, a: Any, b: Any) -> Any:
 
 
 for _symbol in operator.add, operator.iadd:
-    define(_symbol, lambda builder, a, b: builder.fadd(a, b, flags=FUSED))
+    _define(_symbol, lambda builder, a, b: builder.fadd(a, b, flags=FUSED))
 for _symbol in operator.sub, operator.isub:
-    define(_symbol, lambda builder, a, b: builder.fsub(a, b, flags=FUSED))
-define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=FUSED))
-define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
-define(operator.eq, lambda builder, a, b: builder.fcmp_ordered("==", a, b), compares=True)
-define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+    _define(_symbol, lambda builder, a, b: builder.fsub(a, b, flags=FUSED))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=FUSED))
+_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+_define(operator.eq, lambda builder, a, b: builder.fcmp_ordered("==", a, b), compares=True)
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
 # These two give their second argument if either is NaN, as the processor does.
-define(min, _least)
-define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(min, _least)
+_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 @lower_builtin(operator.mul, types.Complex, Lanes)  # type: ignore[untyped-decorator]
@@ -115,25 +105,31 @@ def _complex_product(context: Any, builder: Any, signature: Any, values: Any) ->
     return builder.fadd(*products, flags=FUSED)
 
 
-def _load(_: Any, array: Any, first: Any) -> Any:
-    """The lanes from this place in the flattened array."""
-    kind = Lanes(array.dtype)
+def _accessors(count: int, stride: int) -> tuple[Any, Any]:
+    """`load(array, k)` and `store(array, k, value)`, at k × `stride` in the flattened array."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(address(context, builder, array, values[0], values[1], kind), align=4)
+    def place(context: Any, builder: Any, array: Any, values: Any) -> Any:
+        if array.layout != "C":
+            raise TypeError(f"Lanes cannot lie in {array}.")
+        data = context.make_array(array)(context, builder, values[0]).data
+        first = builder.gep(data, [builder.mul(values[1], values[1].type(stride))])
+        return builder.bitcast(first, Lanes(array.dtype, count).vector.as_pointer())
 
-    return kind(array, types.int64), generate
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return builder.load(place(context, builder, array, values), align=4)
 
+        return Lanes(array.dtype, count)(array, types.int64), generate
 
-def _store(_: Any, array: Any, first: Any, value: Any) -> Any:
-    kind = Lanes(array.dtype)
+    def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            lanes = _converted(context, builder, values[2], value, Lanes(array.dtype, count))
+            builder.store(lanes, place(context, builder, array, values), align=4)
+            return context.get_dummy_value()
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        place = address(context, builder, array, values[0], values[1], kind)
-        builder.store(_converted(context, builder, values[2], value, kind), place, align=4)
-        return context.get_dummy_value()
+        return types.void(array, types.int64, value), generate
 
-    return types.void(array, types.int64, value), generate
+    return intrinsic(load), intrinsic(store)
 
 
 def _filled(_: Any, number: Any) -> Any:
@@ -186,4 +182,6 @@ def _registers(_: Any, size: Any) -> Any:
 
 
 registers = intrinsic(prefer_literal=True)(_registers)
-load, store, filled, where, smallest = map(intrinsic, (_load, _store, _filled, _where, _smallest))
+filled, where, smallest = map(intrinsic, (_filled, _where, _smallest))
+load, store = _accessors(LANES, 1)
+load_row, store_row = _accessors(4, 4)  # of an array with four columns

@@ -17,8 +17,8 @@ import numpy as np
 
 from metersync._base.arrays import Bools, Complexes, Floats, Ints, Sparse
 from metersync.estimation.measurements import Measurements, State
+from metersync.estimation.sparse.entries import RIGHT, Entries
 from metersync.estimation.sparse.ordering import bus_ranks
-from metersync.estimation.sparse.system import Entries
 from metersync.grid.model import Feeder, Ports
 from metersync.grid.powerflow import terminal_ratios
 from metersync.grid.probes import Probes
@@ -29,18 +29,17 @@ ABSENT_VARIANCE = 1e60  # gives a measurement no weight, and keeps the pattern f
 
 def _complex(rows: Ints, columns: Ints, by: Complexes, *, conjugate: bool = False) -> list[Entries]:
     """The real entries of  z ↦ by z,  or of  z ↦ by z̄."""
-    turned = -1j * by if conjugate else 1j * by
-    return _from_real(rows, columns, by) + _from_real(rows, columns + 1, turned)
+    return [Entries(rows, columns, by, ((1, -1j), (-1j, -1)) if conjugate else ((1, 1j), (-1j, 1)))]
 
 
-def _from_real(rows: Ints, columns: Ints, by: Complexes) -> list[Entries]:
+def _from_real(rows: Ints, columns: Ints | int, by: Complexes) -> list[Entries]:
     """The real entries of  x ↦ by x,  for real x."""
-    return [Entries(rows, columns, by.real), Entries(rows + 1, columns, by.imag)]
+    return [Entries(rows, columns, by, ((1,), (-1j,)))]
 
 
 def _to_real(rows: Ints, columns: Ints, by: Complexes) -> list[Entries]:
     """The real entries of  z ↦ Re(by z)."""
-    return [Entries(rows, columns, by.real), Entries(rows, columns + 1, -by.imag)]
+    return [Entries(rows, columns, by, ((1, 1j),))]
 
 
 def _times(matrix: Sparse, rows: np.ndarray) -> np.ndarray:
@@ -104,52 +103,51 @@ class Equations:
             Entries(spare, spare, np.where(spare % 4 < DUAL, 1.0, -1.0)),
         ]
 
-    def linearise(
-        self, state: State, measured: Measurements, left_out: Floats
-    ) -> tuple[list[Entries], Floats]:
-        """The entries that vary, and the right-hand sides (steps, 4 × size).
+    def linearise(self, state: State, measured: Measurements, left_out: Floats) -> list[Entries]:
+        """The entries that vary, with the right-hand side.
 
         A `state` with one row serves all the steps. `left_out` is as for `Estimator`.
         """
-        right = np.zeros((len(measured.p_kw), 4 * self.size))
-        entries = [
-            *self._kirchhoff(state, right),
-            *self._direct(self.load, state.load_kva.real, measured.p_kw, measured.p_sd_kw, right),
-            *self._direct(
-                self.load + 1, state.load_kva.imag, measured.q_kvar, measured.q_sd_kvar, right
-            ),
-            *self._direct(
-                self.control, state.controls, measured.controls, measured.controls_sd, right
-            ),
-            *self._meters(state, measured, left_out, right),
-            *self._sensors(state, measured, right),
+        return [
+            *self._kirchhoff(state),
+            *self._direct(self.load, state.load_kva.real, measured.p_kw, measured.p_sd_kw),
+            *self._direct(self.load + 1, state.load_kva.imag, measured.q_kvar, measured.q_sd_kvar),
+            *self._direct(self.control, state.controls, measured.controls, measured.controls_sd),
+            *self._meters(state, measured, left_out),
+            *self._sensors(state, measured),
         ]
-        return entries, right
+
+    @property
+    def primal(self) -> Ints:
+        """The unknowns δ, as `advanced` takes them. Ground's are spare places, which stay zero."""
+        ground = np.full(2, self.load[0] + 3)
+        nodes, loads = ((at[:, None] + [0, 1]).ravel() for at in (self.node, self.load))
+        return np.concatenate([nodes, ground, loads, self.control])
 
     def advanced(self, state: State, step: Floats) -> tuple[State, Floats]:
-        """The state after a solution of the system, and its largest change in per unit."""
+        """The state after the system's `primal` solution, and its largest change in per unit."""
         feeder, regulators, draws = self.feeder, self.feeder.regulators, self.feeder.loads.draws
-        pairs = step.view(complex)
-        change_v = pairs.take(np.r_[self.node // 2, 0], axis=1)
-        change_v[:, -1] = 0
-        node_v, load_kva = (
-            state.node_v + change_v,
-            state.load_kva + pairs.take(self.load // 2, axis=1),
+        nodes, paired = len(self.node) + 1, 2 * (len(self.node) + 1 + len(self.load))
+        pairs = step[:, :paired].view(complex)
+        change_v, load_kva = (
+            np.ascontiguousarray(pairs[:, :nodes]),
+            state.load_kva + pairs[:, nodes:],
         )
-        port_v = draws.across(state.node_v)
-        swell = draws.across(change_v) / port_v
-        port_a = (1000 * draws.weight * load_kva.take(draws.load, axis=1) / port_v).conj()
-        controls = state.controls + step[:, self.control]
+        per_v = np.reciprocal(draws.across(state.node_v))
+        swell = draws.across(change_v) * per_v
+        port_a = (1000 * draws.weight * per_v * load_kva.take(draws.load, axis=1)).conj()
+        controls = state.controls + step[:, paired:]
         before, after = (terminal_ratios(feeder, each.T).T for each in (state.controls, controls))
         winding_v = before * change_v[:, regulators.node] + after * state.node_v[:, regulators.node]
         winding_a = _times(regulators.admittance_s, winding_v)
-        moved = State(port_a - state.port_a * swell.conj(), controls, node_v, load_kva, winding_a)
+        port_a -= state.port_a * swell.conj()
+        moved = State(port_a, controls, state.node_v + change_v, load_kva, winding_a)
         return moved, np.abs(swell).max(axis=1)
 
-    def _kirchhoff(self, state: State, right: Floats) -> list[Entries]:
+    def _kirchhoff(self, state: State) -> list[Entries]:
         feeder, regulators, draws = self.feeder, self.feeder.regulators, self.feeder.loads.draws
-        port_v = draws.across(state.node_v)
-        per_kva = 1000 * draws.weight / port_v.conj()
+        per_v = np.reciprocal(draws.across(state.node_v)).conj()
+        per_kva: Complexes = 1000 * draws.weight * per_v
         excess_a = _times(feeder.admittance_s, state.node_v)
         excess_a += _times(self._drawn, per_kva * state.load_kva.take(draws.load, axis=1).conj())
         fed = self._fed
@@ -158,11 +156,11 @@ class Equations:
         modelled_a = _times(regulators.admittance_s, state.node_v[:, regulators.node])
         moved_a = self._regulator_a(state) - modelled_a
         np.add.at(excess_a.T, regulators.node, moved_a.T)
-        right.view(complex)[:, (self.node + DUAL) // 2] = -excess_a[:, :-1]
+        entries = _from_real(self.node + DUAL, RIGHT, -excess_a[:, :-1])
 
         port, node, sign = self._draw_ends
-        law, sag_s = self.node[node] + DUAL, -state.port_a / port_v.conj()
-        entries = _complex(
+        law, sag_s = self.node[node] + DUAL, -state.port_a * per_v
+        entries += _complex(
             law, self.load[draws.load[port]], sign * per_kva.take(port, axis=1), conjugate=True
         )
         for other, other_sign in ((draws.plus[port], 1), (draws.minus[port], -1)):
@@ -198,10 +196,9 @@ class Equations:
         return windings.row, regulators.node[windings.col], moved_s, per_tap_a
 
     @staticmethod
-    def _direct(at: Ints, now: Floats, read: Floats, sd: Floats, right: Floats) -> list[Entries]:
+    def _direct(at: Ints, now: Floats, read: Floats, sd: Floats) -> list[Entries]:
         weight = 1 / sd**2
-        right[:, at] = weight * (read - now)
-        return [Entries(at, at, weight)]
+        return [Entries(at, at, weight), Entries(at, RIGHT, weight * (read - now))]
 
     def meter_slopes(self, state: State, rows: Ints) -> tuple[Floats, list[Entries]]:
         """Each meter's voltage, and its derivatives as entries in these rows."""
@@ -213,17 +210,15 @@ class Equations:
             rows[spans.load[span]], self.node[node], by
         )
 
-    def _meters(
-        self, state: State, measured: Measurements, left_out: Floats, right: Floats
-    ) -> list[Entries]:
+    def _meters(self, state: State, measured: Measurements, left_out: Floats) -> list[Entries]:
         meter_v, slopes = self.meter_slopes(state, self.load + DUAL)
         per_kw, per_kvar = left_out
         slopes += [Entries(self.load + DUAL, self.load + k, -left_out[[k]]) for k in (0, 1)]
         own_v = per_kw * state.load_kva.real + per_kvar * state.load_kva.imag
         gap_v = measured.voltage_v + own_v - meter_v
-        return slopes + self._indirect(self.load + DUAL, gap_v, measured.voltage_sd_v, right)
+        return slopes + self._indirect(self.load + DUAL, gap_v, measured.voltage_sd_v)
 
-    def _sensors(self, state: State, measured: Measurements, right: Floats) -> list[Entries]:
+    def _sensors(self, state: State, measured: Measurements) -> list[Entries]:
         feeder, probes, rows = self.feeder, self.probes, self.probe + DUAL
         if not len(probes):
             return []
@@ -242,7 +237,7 @@ class Equations:
         at_terminal = probes.conductor[wired, None] == feeder.regulators.conductor
         entries += self.linear_slopes(modelled, rows[wired], by_i[:, wired])
         entries += self.tap_slopes(state, at_terminal, rows[wired], by_i[:, wired])
-        return entries + self._indirect(rows, gap, measured.sensed_sd, right)
+        return entries + self._indirect(rows, gap, measured.sensed_sd)
 
     def linear_slopes(self, per_v: Sparse, rows: Ints, by: Complexes) -> list[Entries]:
         """The derivatives of Re(by × per_v v), as entries in these rows. `per_v` is in COO form."""
@@ -260,7 +255,9 @@ class Equations:
         return [*entries, Entries(rows[own], self._terminal_taps[at], per_tap)]
 
     @staticmethod
-    def _indirect(rows: Ints, gap: Floats, sd: Floats, right: Floats) -> list[Entries]:
+    def _indirect(rows: Ints, gap: Floats, sd: Floats) -> list[Entries]:
         absent = np.isnan(gap) | ~np.isfinite(sd)
-        right[:, rows] = np.where(absent, 0, gap)
-        return [Entries(rows, rows, np.where(absent, -ABSENT_VARIANCE, -(sd**2)))]
+        return [
+            Entries(rows, rows, np.where(absent, -ABSENT_VARIANCE, -(sd**2))),
+            Entries(rows, RIGHT, np.where(absent, 0, gap)),
+        ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -13,14 +14,14 @@ from metersync._base.parallel import in_threads, slices, thread_count
 from metersync._base.reuse import reused
 from metersync.estimation.measurements import Deviations, Estimate, Fit, Measurements, State
 from metersync.estimation.newton import Newton
+from metersync.estimation.sparse.blocks import STEPS
 from metersync.grid.model import Feeder
 from metersync.grid.probes import Probes
 
 Outcome = TypeVar("Outcome")
 
-# Of unknowns' blocks × steps: those that stay in the processor's cache, and those worth a thread.
-_BLOCKS_PER_BATCH, _BLOCKS_FOR_THREADS = 100_000, 25_000
-_LEAST_BATCH = 4  # steps: with fewer, setting a batch up costs more than the cache saves
+# Of unknowns' blocks × steps: the quickest batch, empirically, and those worth a thread.
+_BLOCKS_PER_BATCH, _BLOCKS_FOR_THREADS = 200_000, 25_000
 _NEARLY = 100  # in tolerances: an iteration from here is usually the last
 _DIVERGED_PU, _LOST_PU = 1.0, 0.01
 
@@ -107,19 +108,23 @@ class Estimator:
         """`solve` also returns the reduced states that converged: the last starts the next."""
         steps, newton = len(measured.p_kw), self._newton
         threads = thread_count() if steps * newton.size > _BLOCKS_FOR_THREADS else 1
-        most = max(_BLOCKS_PER_BATCH // newton.size, _LEAST_BATCH)
-        batches = slices(steps, max(1, min(most, -(-steps // threads))))
+        most = max(_BLOCKS_PER_BATCH // (STEPS * newton.size), 1)
 
         def work_through(share: slice) -> list[Outcome]:
             warm, outcomes = newton.no_load, []
+            # A cold start costs an iteration, so few steps have one.
+            second = share.start + (most if start else 1)
+            edges = [share.start, *range(second, share.stop, most), share.stop]
             with np.errstate(all="ignore"):  # a diverging step is reported, not warned about
-                for batch in batches[share]:
+                for first, end in pairwise(edges):
+                    batch = slice(STEPS * first, STEPS * end)
                     outcome, good = solve(measured.at(batch), start.at(batch) if start else warm)
                     warm = good.at(slice(-1, None)) if len(good.node_v) else warm
                     outcomes.append(outcome)
             return outcomes
 
-        shares = slices(len(batches), -(-len(batches) // threads))
+        rounds = -(-steps // STEPS)  # the solver takes that many steps at once
+        shares = slices(rounds, -(-rounds // threads))
         return [outcome for done in in_threads(work_through, shares) for outcome in done]
 
     def _approach(

@@ -12,7 +12,8 @@ from scipy import sparse
 from metersync._base.arrays import Floats, Ints
 from metersync.estimation.equations import DUAL, Equations
 from metersync.estimation.measurements import Deviations, State
-from metersync.estimation.sparse.system import Entries, System
+from metersync.estimation.sparse.entries import Entries
+from metersync.estimation.sparse.system import System
 from metersync.grid.model import Feeder
 from metersync.grid.reduction import Reduction
 
@@ -20,7 +21,7 @@ _REAL_AND_IMAGINARY = (0, 1), (1, -1j)  # a phasor's two forms, each as Re(by ×
 
 
 class Variances:
-    """The forms are two for each conductor, two for each node left out, and one for each meter."""
+    """There is a pair of forms for each conductor, node left out, and meter, which uses one."""
 
     def __init__(self, whole: Feeder, reduction: Reduction, equations: Equations) -> None:
         self._equations, self._kept = equations, reduction.kept[:-1]
@@ -32,8 +33,8 @@ class Variances:
         ]
         self._per_v = sparse.vstack(per_v, "csr")[:, :-1].tocoo()
         self._phasor_forms = 2 * np.arange(self._per_v.shape[0])
-        self._meter_forms = 2 * len(self._phasor_forms) + np.arange(len(whole.loads))
-        self.form_count = 2 * len(self._phasor_forms) + len(self._meter_forms)
+        self._meter_forms = 2 * (len(self._phasor_forms) + np.arange(len(whole.loads)))
+        self.is_current = np.arange(len(self._phasor_forms) + len(whole.loads)) < self._conductors
         terminals = whole.regulators.conductor
         self._tapped = np.unique(terminals[terminals >= 0])
         self._at_terminal = self._tapped[:, None] == terminals

@@ -6,8 +6,8 @@ LAPACK makes a call for each row of such a band, which costs several times the a
 from __future__ import annotations
 
 from metersync._base.arrays import Floats
-from metersync._base.blocks import load, store
 from metersync._base.compiled import compiled
+from metersync._base.lanes import load_row, store_row
 
 SYSTEMS = 4  # that are solved side by side, each in its own lane
 
@@ -21,16 +21,17 @@ def solve_banded(band: Floats, x: Floats) -> None:
     """
     size, width = len(x), len(band) // len(x)
     for j in range(size):
-        row, own = j * width, load(x, j)
-        per_pivot = 1.0 / load(band, row)
-        store(band, row, per_pivot)
+        row, own = j * width, load_row(x, j)
+        per_pivot = 1.0 / load_row(band, row)
+        store_row(band, row, per_pivot)
         for i in range(1, min(width, size - j)):
-            factor, below = load(band, row + i) * per_pivot, row + i * width
-            store(x, j + i, load(x, j + i) - factor * own)
+            factor, below = load_row(band, row + i) * per_pivot, row + i * width
+            store_row(x, j + i, load_row(x, j + i) - factor * own)
             for k in range(width - i):
-                store(band, below + k, load(band, below + k) - factor * load(band, row + i + k))
+                above = load_row(band, row + i + k)
+                store_row(band, below + k, load_row(band, below + k) - factor * above)
     for j in range(size - 1, -1, -1):
-        row, own = j * width, load(x, j)
+        row, own = j * width, load_row(x, j)
         for i in range(min(width, size - j) - 1, 0, -1):
-            own -= load(band, row + i) * load(x, j + i)
-        store(x, j, own * load(band, row))
+            own -= load_row(band, row + i) * load_row(x, j + i)
+        store_row(x, j, own * load_row(band, row))

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from metersync._base import blocks
 from metersync._base.arrays import Floats, Ints, aligned, rows_of
 from metersync._base.compiled import compiled, inlined
-from metersync._base.lanes import LANES, load, store
+from metersync._base.lanes import LANES, load, load_row, store, store_row
 from metersync._base.parallel import in_threads
 from metersync.diagnosis.voltage.banded import SYSTEMS, solve_banded
 from metersync.diagnosis.voltage.timeline import Timeline
@@ -155,13 +154,13 @@ def _fill_band(
             for k in range(len(sums)):
                 sums[k, system] = whole[step, k] - part[step, k]
         for k in range(count):
-            row, zeros = (step * count + k) * width, 0.0 * blocks.load(sums, 0)
+            row, zeros = (step * count + k) * width, 0.0 * load_row(sums, 0)
             for j in range(k, count):
-                blocks.store(band, row + j - k, blocks.load(sums, place[k, j]))
+                store_row(band, row + j - k, load_row(sums, place[k, j]))
             for j in range(count):
-                blocks.store(band, row + count + j - k, blocks.load(sums, triangle + place[k, j]))
+                store_row(band, row + count + j - k, load_row(sums, triangle + place[k, j]))
             for j in range(k + 1):
-                blocks.store(band, row + 2 * count + j - k, zeros)
+                store_row(band, row + 2 * count + j - k, zeros)
             diagonal = whole[step, place[k, k]] + ties[step, 0] * precision[k]
             floor = 1 / (_LEVEL_SD**2 * size) + _ROUNDING * diagonal
             for lag in range(3):
@@ -169,5 +168,5 @@ def _fill_band(
                     row + lag * count,
                     ties[step, lag] * precision[k] + (0.0 if lag else floor),
                 )
-                blocks.store(band, at, blocks.load(band, at) + prior)
-            blocks.store(scores, step * count + k, blocks.load(sums, 2 * triangle + k))
+                store_row(band, at, load_row(band, at) + prior)
+            store_row(scores, step * count + k, load_row(sums, 2 * triangle + k))

@@ -3,120 +3,126 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from metersync._base.arrays import Floats, Ints, aligned
+from metersync._base.arrays import Bools, Floats, Ints, aligned
 from metersync.estimation.sparse import kernels
-from metersync.estimation.sparse.forms import Bundles, leading_blocks
+from metersync.estimation.sparse.blocks import STEPS
+from metersync.estimation.sparse.entries import RIGHT, Entries, RealEntries, varying_parts
+from metersync.estimation.sparse.forms import Forms, leading_blocks
 from metersync.estimation.sparse.ordering import Pattern
 
 
-@dataclass(frozen=True)
-class Entries:
-    """Entries of a sparse matrix. `values` is (entries,), or (steps, entries) if they vary."""
+class _Values:
+    """What varies in a list of entries, a few steps at a time, as `RealEntries` refers to it."""
 
-    rows: Ints
-    columns: Ints
-    values: Floats
+    def __init__(self, entries: list[Entries]) -> None:
+        parts = [part for part in varying_parts(entries) if part.size]
+        ends = list(accumulate((part.shape[1] for part in parts), initial=0))
+        self._lanes = aligned((ends[-1], STEPS))
+        lanes = (self._lanes[first:end] for first, end in pairwise(ends))
+        self._parts = list(zip(parts, lanes, strict=True))
 
-
-def _indices(entries: list[Entries]) -> tuple[Ints, Ints]:
-    return np.concatenate([e.rows for e in entries]), np.concatenate([e.columns for e in entries])
-
-
-def _empty_blocks(count: int) -> Floats:
-    return aligned((count, 4, 4))
-
-
-class _Scatter:
-    """Where a list of entries goes in flattened blocks, with the constant ones summed in once."""
-
-    def __init__(self, entries: list[Entries], places: Ints, blocks: int) -> None:
-        varying = np.concatenate([np.full(len(e.rows), e.values.ndim == 2) for e in entries])
-        values = np.concatenate([e.values for e in entries if e.values.ndim == 1])
-        self.constant: Floats = np.bincount(places[~varying], values, 16 * blocks).astype(float)
-        self.places = places[varying].astype(np.uint32)
-
-    def split(self, entries: list[Entries]) -> tuple[Floats, Ints, Floats]:
-        """What all steps share, as flattened blocks; the other places; and their values by step."""
-        values = [e.values for e in entries if e.values.ndim == 2]
-        by_step = np.repeat([len(each) > 1 for each in values], [each.shape[1] for each in values])
-        shared, rows = self.constant.copy(), max(map(len, values))
-        once = np.concatenate([np.zeros(0), *(each[0] for each in values if len(each) == 1)])
-        kernels.scatter(shared, self.places[~by_step], once)
-        others = [np.zeros((rows, 0)), *(each for each in values if len(each) > 1)]
-        return shared, self.places[by_step], np.concatenate(others, axis=1)
+    def at(self, steps: slice) -> Floats:
+        for part, lanes in self._parts:
+            if len(part[steps]):  # or its one row is there already
+                kernels.into_lanes(part[steps], lanes)
+        return self._lanes
 
 
 class System:
-    """K x = b, for matrices K with entries where `matrix` has them.
+    """K x = b, for K and b with entries where `matrix` has them. b is its column `RIGHT`,
+    and has no constants.
 
-    `forms` holds `form_count` sparse vectors f, one per row. Each is eliminated through the run of
-    blocks in `group_of_block` that it starts in: see `kernels.covariances`.
+    `forms` holds sparse vectors f as rows, in pairs. `Forms.of` explains `cancels` and `group`.
     """
 
     def __init__(
-        self, matrix: list[Entries], forms: list[Entries], form_count: int, group_of_block: Ints
+        self, matrix: list[Entries], forms: list[Entries], cancels: Bools, group: Ints
     ) -> None:
-        (rows, columns), (form, unknown) = _indices(matrix), _indices(forms)
-        leading = leading_blocks(form_count, form, unknown)
-        coupled = np.r_[rows // 4, leading[form]], np.r_[columns // 4, unknown // 4]
-        self._pattern = pattern = Pattern.filled(len(group_of_block), *coupled)
-        self._bundles = bundles = Bundles.of(pattern, group_of_block, leading, form, unknown)
-        self._count = len(pattern.row) + 1  # the last block stays zero
-        self._matrix = _Scatter(matrix, pattern.places(rows, columns), self._count)
-        self._forms = _Scatter(forms, bundles.places, bundles.weight_blocks)
+        both, of_forms = RealEntries.of(matrix), RealEntries.of(forms)
+        own, right = both.at(both.column != RIGHT), both.at(both.column == RIGHT)
+        leading = leading_blocks(of_forms, len(cancels))
+        self._pattern = pattern = Pattern.filled(
+            len(group),
+            np.r_[own.row // 4, leading[of_forms.row // 2]],
+            np.r_[own.column // 4, of_forms.column // 4],
+        )
+        high, low = np.maximum(own.row, own.column), np.minimum(own.row, own.column)
+        column = pattern.column[low // 4]
+        block, within = pattern.block(pattern.column[high // 4], column), 4 * (high % 4) + low % 4
+        places = self.solution_places(right.row)
+        self._matrix = kernels.Matrix(
+            constant=own.constants(16 * block + within, 16 * len(pattern.slot)),
+            varying=own.terms(column, len(group), 16 * pattern.slot[block] + within),
+            right=right.terms(places // 4, len(group), places),
+        )
+        self._forms, self._pair_number = Forms.of(of_forms, pattern, leading, cancels, group)
+        self._size = 4 * len(group)
+        self._spare: list[kernels.Work] = []  # fresh memory costs as much as factoring into it
+
+    def solution_places(self, unknowns: Ints) -> Ints:
+        """How to ask `solve` for these entries of x."""
+        return np.asarray(4 * self._pattern.column[unknowns // 4] + unknowns % 4)
 
     def inverse_places(self, rows: Ints, columns: Ints) -> Ints:
-        """How to ask `solve_and_invert` for these entries of K⁻¹, in its diagonal blocks."""
-        return self._pattern.places(rows, columns)
+        """How to ask `solve_and_invert` for those entries of K⁻¹ that its kernel finds."""
+        return 4 * self._pattern.column[rows // 4] + np.minimum(rows % 4 + columns % 4, 3)
 
     def form_places(self, first: Ints, second: Ints) -> Ints:
-        """Likewise for fᵀ K⁻¹ g. Forms 2k and 2k + 1 can be paired if they start in one group."""
-        slot = self._bundles.slot
-        return 16 * self._count + 4 * slot[first] + slot[second] % 4
+        """Likewise for fᵀ K⁻¹ g, with both in one pair."""
+        return self._size + 4 * self._pair_number[first // 2] + 2 * (first % 2) + second % 2
 
-    def solve(self, matrix: list[Entries], right: Floats) -> None:
-        """Replace each row of `right` by its solution."""
-        for _ in self._solved(matrix, right):
-            pass
+    def solve(self, matrix: list[Entries], unknowns: Ints) -> Floats:
+        """(steps, places of unknowns)."""
+        solution = np.empty((_step_count(matrix), len(unknowns)))
+        for steps, work in self._factorised(matrix, keeps_pivots=False):
+            kernels.substitute(self._pattern, work)
+            kernels.from_lanes(work.x, unknowns, solution[steps])
+        return solution
 
     def solve_and_invert(
-        self, matrix: list[Entries], right: Floats, forms: list[Entries], wanted: Ints
-    ) -> Floats:
-        """The same, and return (steps, wanted places)."""
-        pattern, bundles, found = self._pattern, self._bundles, np.empty((len(right), len(wanted)))
-        shared, places, values = self._forms.split(forms)
-        both, work = (
-            _empty_blocks(self._count + bundles.count),
-            _empty_blocks(bundles.groups[:, 1].max()),
-        )
-        inverse, of_forms = both[: self._count], both[self._count :]
-        weights, unmoved = _empty_blocks(bundles.weight_blocks), shared[places]
-        inverse[-1], weights.ravel()[:] = 0, shared
-        for step, blocks in enumerate(self._solved(matrix, right)):
-            kernels.select_inverse(
-                blocks, pattern.start, pattern.first_meet, pattern.meets, inverse
+        self, matrix: list[Entries], unknowns: Ints, forms: list[Entries], wanted: Ints
+    ) -> tuple[Floats, Floats]:
+        """The same, and (steps, wanted places)."""
+        pattern, values = self._pattern, _Values(forms)
+        solution, found = (np.empty((_step_count(matrix), len(x))) for x in (unknowns, wanted))
+        weights = aligned((int(pattern.level.max()) + 1, 2, 4, STEPS))
+        weights.fill(0)
+        lanes = aligned((self._size + 4 * len(self._pair_number), STEPS))
+        outputs = lanes[: self._size], lanes[self._size :]
+        for steps, work in self._factorised(matrix, keeps_pivots=True):
+            kernels.substitute_and_invert(
+                pattern, self._forms, values.at(steps), work, weights, *outputs
             )
-            weights.ravel()[places] = unmoved
-            kernels.scatter(weights.ravel(), places, values[step % len(values)])
-            kernels.covariances(
-                blocks, inverse, bundles.groups, bundles.pairs, weights, work, of_forms
-            )
-            both.take(wanted, out=found[step], mode="clip")
-        found *= np.where(wanted < 16 * self._count, 1, 0.5)
-        return found
+            kernels.from_lanes(work.x, unknowns, solution[steps])
+            kernels.from_lanes(lanes, wanted, found[steps])
+        return solution, found
 
-    def _solved(self, matrix: list[Entries], right: Floats) -> Iterator[Floats]:
-        """Solve step by step, and yield each one's factor."""
-        pattern, blocks = self._pattern, _empty_blocks(self._count)
-        shared, places, values = self._matrix.split(matrix)
-        for step, x in enumerate(right):
-            blocks.ravel()[:] = shared
-            kernels.scatter(blocks.ravel(), places, values[step % len(values)])
-            kernels.factor_and_solve(
-                blocks, pattern.start, pattern.row, pattern.meets, x.reshape(-1, 4)
-            )
-            yield blocks
+    def _factorised(
+        self, matrix: list[Entries], *, keeps_pivots: bool
+    ) -> Iterator[tuple[slice, kernels.Work]]:
+        """A few steps at a time."""
+        pattern, values = self._pattern, _Values(matrix)
+        try:
+            whole = self._spare.pop()
+        except IndexError:
+            whole = self._new_work()
+        work = whole if keeps_pivots else whole._replace(pivots=whole.pivots[:1])
+        for first in range(0, _step_count(matrix), STEPS):
+            steps = slice(first, first + STEPS)
+            kernels.factorise(pattern, self._matrix, values.at(steps), work)
+            yield steps, work
+        self._spare.append(whole)
+
+    def _new_work(self) -> kernels.Work:
+        slot, columns = self._pattern.slot, len(self._pattern.column)
+        counts = int(slot.max()) + 1, len(slot) - columns, columns
+        stack, lower, pivots = (aligned((count, 4, 4, STEPS)) for count in counts)
+        return kernels.Work(stack, lower, pivots, aligned((self._size, STEPS)))
+
+
+def _step_count(entries: list[Entries]) -> int:
+    return max(len(own.values) for own in entries if own.varies)
