@@ -43,3 +43,19 @@ def test_each_row_meets_its_own_columns():
     found = Factor(sparse.csr_array(matrix)).paired(*map(sparse.csr_array, (left, right)))
     whole = left @ np.linalg.solve(matrix, right)
     np.testing.assert_allclose(found, whole.reshape(8, 8, 2)[range(8), range(8)], atol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+@pytest.mark.parametrize("seed", range(5))
+def test_chosen_entries_are_those_of_the_dense_product(unit, seed):
+    rng = np.random.default_rng(seed)
+    matrix, left, right = (
+        unit * rng.normal(size=shape) * (rng.random(shape) < 0.01 + 0.02 * seed)
+        for shape in [(60, 60), (20, 60), (60, 15)]
+    )
+    matrix += 3 * np.eye(60)[rng.permutation(60)]
+    columns, rows = np.nonzero(rng.random((15, 20)) < 0.2)
+    factor, first = Factor(sparse.csr_array(matrix)), np.searchsorted(columns, range(16))
+    found = factor.entries(sparse.csr_array(left), sparse.csr_array(right), rows, first)
+    whole = left @ np.linalg.solve(matrix, right)
+    np.testing.assert_allclose(found, whole[rows, columns], atol=1e-9)

@@ -147,7 +147,7 @@ class Equations:
     def _kirchhoff(self, state: State) -> list[Entries]:
         feeder, regulators, draws = self.feeder, self.feeder.regulators, self.feeder.loads.draws
         per_v = np.reciprocal(draws.across(state.node_v)).conj()
-        per_kva: Complexes = 1000 * draws.weight * per_v
+        per_kva: Complexes = np.multiply(1000 * draws.weight, per_v)
         excess_a = _times(feeder.admittance_s, state.node_v)
         excess_a += _times(self._drawn, per_kva * state.load_kva.take(draws.load, axis=1).conj())
         fed = self._fed

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from heapq import heappop, heappush
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from metersync._base.arrays import Bools, Floats, Ints, Sparse
+from metersync._base.arrays import Bools, Floats, Ints, Sparse, unsigned
 from metersync._base.compiled import compiled, inlined
 from metersync._base.parallel import in_threads, slices
 
 Compressed = tuple[Ints, Ints, Floats]  # a sparse matrix: starts, sorted indices, values
 
-_ROWS_AT_ONCE = 256
+_COLUMNS_AT_ONCE = 1024
 
 
 class Factor:
@@ -31,23 +30,39 @@ class Factor:
             options=options,
         )
 
-    def paired(self, left: Sparse, right: Sparse) -> Floats:
-        """(rows of `left`, n): each row times A⁻¹ times its own n columns of `right`. A is real.
+    def entries(self, left: Sparse, right: Sparse, rows: Ints, first: Ints) -> Any:
+        """Some of  `left` A⁻¹ `right`:  in column j, the `rows` from `first[j]` to `first[j + 1]`.
 
-        That is (row U⁻¹)(L⁻¹ column). Both are sparse, since they follow the path to the source.
+        Only the unknowns on the way from these to the root of the elimination tree are solved for.
         """
-        lu, count = self.lu, left.shape[0]
-        rows = sparse.csc_array(left.T.tocsr()[np.argsort(lu.perm_c)])
-        columns = sparse.csc_array(right.tocsr()[np.argsort(lu.perm_r)])
-        by_columns = map(sparse.csc_array, (lu.U.T, rows, lu.L, columns))
-        upper, seen, lower, driven = map(compressed, by_columns)
-        out = np.empty((count, right.shape[1] // max(count, 1)))
+        lu, (_, upper, per_pivot), kind = self.lu, self.triangles, self.triangles[2].dtype
+        seen = compressed(sparse.csr_array(left.T.tocsr()[np.argsort(lu.perm_c)].T, dtype=kind))
+        driven = compressed(sparse.csc_array(right.tocsr()[np.argsort(lu.perm_r)], dtype=kind))
+        (lower, parent), rows, found = self._columns, unsigned(rows), np.empty(len(rows), kind)
 
         def fill(own: slice) -> None:
-            _paired(upper, seen, lower, driven, own.start, out[own])
+            matrices = lower, upper, seen, driven
+            _entries(*matrices, per_pivot, parent, rows, first, own.start, own.stop, found)
 
-        in_threads(fill, slices(count, _ROWS_AT_ONCE))
-        return out
+        in_threads(fill, slices(right.shape[1], _COLUMNS_AT_ONCE))
+        return found
+
+    def paired(self, left: Sparse, right: Sparse) -> Floats:
+        """(rows of `left`, n): each row times A⁻¹ times its own n columns of `right`."""
+        count, columns = left.shape[0], right.shape[1]
+        each = columns // max(count, 1)
+        found = self.entries(left, right, np.arange(count).repeat(each), np.arange(columns + 1))
+        return np.asarray(found.reshape(count, each))
+
+    @cached_property
+    def _columns(self) -> tuple[Compressed, Ints]:
+        """L by columns, without its diagonal; and the elimination tree of L and Uᵀ together."""
+        lower, upper = (
+            sparse.csr_array(own[::-1], self.lu.shape, copy=True) for own in self.triangles[:2]
+        )
+        by_columns = compressed(lower.tocsc())
+        lower.data[:] = upper.data[:] = 1  # or a sum would drop the entries that happen to be zero
+        return by_columns, _parents(*compressed(lower + upper.T)[:2])
 
     @cached_property
     def triangles(self) -> tuple[Compressed, Compressed, Any]:
@@ -60,48 +75,78 @@ class Factor:
 def compressed(matrix: Sparse) -> Compressed:
     """Of a matrix that is stored by rows or by columns."""
     matrix.sort_indices()
-    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
+    return unsigned(matrix.indptr), unsigned(matrix.indices), matrix.data
 
 
 @compiled
-def _paired(
-    upper: Compressed,
-    rows: Compressed,
+def _parents(start: Ints, column: Ints) -> Ints:
+    """By Liu's algorithm, for a lower triangle by rows. A root's parent is −1."""
+    parent, farthest = np.empty(len(start) - 1, np.int64), np.empty(len(start) - 1, np.int64)
+    for row in range(len(parent)):
+        parent[row] = farthest[row] = -1
+        for entry in range(start[row], start[row + 1]):
+            k = np.int64(column[entry])
+            while 0 <= k < row:
+                above, farthest[k] = farthest[k], row
+                if above < 0:
+                    parent[k] = row
+                k = above
+    return parent
+
+
+@compiled
+def _entries(
     lower: Compressed,
-    columns: Compressed,
-    first: int,
-    out: Floats,
+    upper: Compressed,
+    left: Compressed,
+    right: Compressed,
+    per_pivot: Any,
+    parent: Ints,
+    rows: Ints,
+    first: Ints,
+    first_column: int,
+    end_column: int,
+    found: Any,
 ) -> None:
-    size, each = len(lower[0]) - 1, out.shape[1]
-    seen, driven, is_queued = np.zeros(size), np.zeros(size), np.zeros(size, np.bool_)
-    for k in range(len(out)):
-        reached = _sparse_forward(upper, rows, first + k, seen, is_queued)
-        for j in range(each):
-            out[k, j] = 0.0
-            for at in _sparse_forward(lower, columns, (first + k) * each + j, driven, is_queued):
-                out[k, j] += seen[at] * driven[at]
-                driven[at] = 0.0
-        for at in reached:
-            seen[at] = 0.0
+    x, size = np.zeros(len(parent), per_pivot.dtype), len(parent)
+    order, is_listed = np.empty(size, np.int64), np.zeros(size, np.bool_)
+    for j in range(first_column, end_column):
+        top = driven = _with_ancestors(right, j, parent, is_listed, order, size)
+        for wanted in range(first[j], first[j + 1]):
+            top = _with_ancestors(left, rows[wanted], parent, is_listed, order, top)
+        for entry in range(right[0][j], right[0][j + 1]):
+            x[right[1][entry]] += right[2][entry]
+        for k in order[driven:]:
+            for entry in range(lower[0][k], lower[0][k + 1]):
+                x[lower[1][entry]] -= lower[2][entry] * x[k]
+        for place in range(size - 1, top - 1, -1):
+            k = order[place]
+            x[k] = (x[k] - _row_times(upper, k, x)) * per_pivot[k]
+        for wanted in range(first[j], first[j + 1]):
+            found[wanted] = _row_times(left, rows[wanted], x)
+        for k in order[top:]:
+            x[k], is_listed[k] = 0, False
 
 
 @inlined
-def _sparse_forward(
-    lower: Compressed, right: Compressed, column: int, x: Floats, is_queued: Bools
-) -> list[int]:
-    """Solve for one column into `x`, which is all zeros, and return the places that it fills."""
-    start, row, value = lower
-    queue = [right[1][entry] for entry in range(right[0][column], right[0][column + 1])]
-    for entry in range(right[0][column], right[0][column + 1]):
-        x[right[1][entry]], is_queued[right[1][entry]] = right[2][entry], True
-    filled = queue[:0]
-    while queue:
-        k = heappop(queue)
-        filled.append(k)
-        x[k], is_queued[k] = x[k] / value[start[k]], False
-        for entry in range(start[k] + 1, start[k + 1]):
-            x[row[entry]] -= value[entry] * x[k]
-            if not is_queued[row[entry]]:
-                is_queued[row[entry]] = True
-                heappush(queue, row[entry])
-    return filled
+def _with_ancestors(
+    matrix: Compressed, part: int, parent: Ints, is_listed: Bools, order: Ints, top: int
+) -> int:
+    """Add this row's or column's unknowns to `order[top:]`, where each precedes its parent."""
+    for entry in range(matrix[0][part], matrix[0][part + 1]):
+        k, count = np.int64(matrix[1][entry]), 0
+        while k >= 0 and not is_listed[k]:
+            order[count], is_listed[k] = k, True
+            k, count = parent[k], count + 1
+        for place in range(count - 1, -1, -1):
+            top -= 1
+            order[top] = order[place]
+    return top
+
+
+@inlined
+def _row_times(matrix: Compressed, row: int, x: Any) -> Any:
+    total = x.dtype.type(0)
+    for entry in range(matrix[0][row], matrix[0][row + 1]):
+        total += matrix[2][entry] * x[matrix[1][entry]]
+    return total

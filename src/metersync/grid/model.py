@@ -133,6 +133,12 @@ class Conductors(ReadOnlyArrays):
     def __len__(self) -> int:
         return len(self.element)
 
+    @cached_property
+    def element_codes(self) -> tuple[Ints, tuple[str, ...]]:
+        """Each one's element as an index, into the names in the order that they first appear."""
+        codes = {name: k for k, name in enumerate(dict.fromkeys(self.element))}
+        return np.array([codes[name] for name in self.element], int), tuple(codes)
+
 
 @dataclass(frozen=True, eq=False)
 class FurtherSource(ReadOnlyArrays):

@@ -126,10 +126,15 @@ class PowerFlow:
         """(nodes + 1,): the voltages with every load off."""
         return self._network.no_load_v
 
-    def transfer(self, outputs: Sparse, injected_a: Sparse) -> Transfer:
-        """`outputs` Y⁻¹ `injected_a`, at modelled taps. Both are over the nodes and ground."""
-        nodes = self._network.nodes
-        return Transfer(outputs @ nodes, self._network.factor, nodes.T @ injected_a)
+    def driven_a(self, injected_a: Sparse, conductors: list[Ints]) -> list[Complexes]:
+        """For each column of `injected_a` (nodes + 1, columns), the currents in its `conductors`.
+
+        They are at modelled taps, and with every source and load off.
+        """
+        nodes, first = self._network.nodes, np.cumsum([0, *map(len, conductors)])
+        left, right = self.feeder.conductors.admittance_s @ nodes, nodes.T @ injected_a
+        found = self._network.factor.entries(left, right, np.concatenate(conductors), first)
+        return np.split(found, first[1:-1])
 
     def compensated(self, flow: Flow, added_s: Sparse) -> Flow:
         """`flow` with this added to Y at a few nodes, if each load keeps its current.

@@ -113,23 +113,19 @@ def meters_table(
 
 def branch_currents_table(epoch_s: Ints, estimate: Estimate, model: Feeder) -> Arrow:
     """For the conductors of the user's `model`. Those that the diagnosis has added come after."""
-    conductors, solved, own = (
-        estimate.feeder.conductors,
-        _solved(estimate),
-        slice(len(model.conductors)),
-    )
-    elements = {name: k for k, name in enumerate(dict.fromkeys(conductors.element[own]))}
+    feeder, solved, own = estimate.feeder, _solved(estimate), slice(len(model.conductors))
+    (codes, names), node = feeder.conductors.element_codes, feeder.conductors.node[own]
+    codes = codes[own]
     keys = {
-        "element": (np.array([elements[name] for name in conductors.element[own]]), list(elements)),
-        "node": estimate.feeder.nodes.number[conductors.node[own]],
+        "element": (codes, names[: codes.max(initial=-1) + 1]),
+        "node": feeder.nodes.number[node],
     }
     current_a = estimate.flow.conductor_a[:, own] * solved
     sd_a = estimate.sd.conductor_a[:, own] * solved
     table = _long(epoch_s, keys, {"re_a": current_a.real, "im_a": current_a.imag, "sd_a": sd_a})
-    names = conductors.element[own]
-    if len(set(zip(names, conductors.node[own], strict=True))) == len(names):
+    if np.diff(np.sort(codes * (len(feeder.nodes) + 1) + node)).all():  # these name a row
         return table
-    places = [place for _, rows in groupby(names) for place, _ in enumerate(rows, 1)]
+    places = [place for _, rows in groupby(codes) for place, _ in enumerate(rows, 1)]
     return table.append_column("conductor", [np.tile(places, len(epoch_s))])
 
 

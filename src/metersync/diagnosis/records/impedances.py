@@ -21,7 +21,6 @@ from scipy.special import ndtr
 
 from metersync._base.arrays import Complexes, Floats, Ints, Sparse
 from metersync._base.compiled import compiled
-from metersync._base.parallel import slices
 from metersync._base.statistics import any_known, mean, robust_sd
 from metersync.diagnosis.records.departures import CommonFit, with_idle_loads
 from metersync.diagnosis.records.sections import Kind, Section, sections_of
@@ -49,7 +48,6 @@ _FACTOR_RANGE = 0.05, 20.0  # keeps every impedance positive and finite
 _MOST_LAG_CORRELATION = 0.8  # so that a series counts for at least a ninth of its samples
 _FREE_SIGNAL = 100  # times its variance: as good as no prior
 _MOST_SHARED = 128  # sections that lie before so many meters that they resemble a common signal
-_METERS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -289,18 +287,15 @@ class _Regression:
             @ across
         )
         share = _impedance_shares(self.sections, theta)
-        to_currents = solver.transfer(feeder.conductors.admittance_s, reading[self._rows].T)
-        for rows in slices(len(self._rows), _METERS_AT_ONCE):
-            units = np.eye(len(self._rows), rows.stop - rows.start, -rows.start)
-            driven_a = to_currents @ (units / self._usual_v)
-            for row, junction in enumerate(self._junctions[rows], rows.start):
-                section, conductor = self._paths[junction]
-                weights = share[section] * driven_a[conductor, row - rows.start]
-                own, design = _by_section(section, conductor, weights, drop_v)
-                design[0] = self._all_guessed[row]
-                if guess := self._guessed.get(row):
-                    own[-1], design[-1] = guess
-                yield (row, own, design) if guess else (row, own[:-1], design[:-1])
+        paths = [self._paths[junction] for junction in self._junctions]
+        driven_a = solver.driven_a(reading[self._rows].T, [path[1] for path in paths])
+        for row, (section, conductor) in enumerate(paths):
+            weights = share[section] * driven_a[row] / self._usual_v[row, 0]
+            own, design = _by_section(section, conductor, weights, drop_v)
+            design[0] = self._all_guessed[row]
+            if guess := self._guessed.get(row):
+                own[-1], design[-1] = guess
+            yield (row, own, design) if guess else (row, own[:-1], design[:-1])
 
 
 @compiled

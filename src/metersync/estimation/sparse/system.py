@@ -65,11 +65,13 @@ class System:
 
     def solution_places(self, unknowns: Ints) -> Ints:
         """How to ask `solve` for these entries of x."""
-        return np.asarray(4 * self._pattern.column[unknowns // 4] + unknowns % 4)
+        block, within = np.divmod(unknowns, 4)
+        return np.asarray(4 * self._pattern.column[block] + within)
 
     def inverse_places(self, rows: Ints, columns: Ints) -> Ints:
         """How to ask `solve_and_invert` for those entries of K⁻¹ that its kernel finds."""
-        return 4 * self._pattern.column[rows // 4] + np.minimum(rows % 4 + columns % 4, 3)
+        first = self.solution_places(rows - rows % 4)
+        return np.asarray(first + np.minimum(rows % 4 + columns % 4, 3))
 
     def form_places(self, first: Ints, second: Ints) -> Ints:
         """Likewise for fᵀ K⁻¹ g, with both in one pair."""
