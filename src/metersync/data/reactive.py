@@ -59,19 +59,19 @@ def guess_reactive(p_kw: Floats, q_kvar: Floats) -> ReactiveGuess:
     usual = mean(gross)[:, None] + 1e-9
     level = gross / usual
     # Large appliances are mostly heaters, so the ratio falls as the power rises.
-    features = np.stack(
-        [level, np.minimum(level, quantile(level, 0.75)[:, None]), 0 * level + 1], -1
-    )
+    capped = np.minimum(level, quantile(level, 0.75)[:, None])
     known = ~np.isnan(level + q_kvar)
     if known.any(axis=1).sum() < FEWEST_FOR_A_RULE:
         return ReactiveGuess(
             pseudo.USUAL_KVAR_PER_KW * gross, _GUESS_SD * pseudo.USUAL_KVAR_PER_KW * usual
         )
-    design, target = features[known], (q_kvar / usual)[known]
-    weight = 1 / (1 + design[:, 0])
-    guess = features @ np.linalg.solve(
-        (design.T * weight) @ design + 1e-6 * np.eye(3), (design.T * weight) @ target
-    )
-    own = mean(q_kvar / usual * guess) / (mean(np.where(known, guess, np.nan) ** 2) + 1e-12)
-    scatter = np.median(robust_sd(q_kvar / usual - own[:, None] * guess)[known.any(axis=1)])
+    target, whitening = q_kvar / usual, (1 + level[known]) ** -0.5
+    columns = [level[known] * whitening, capped[known] * whitening, whitening]
+    products = np.array([[a @ b for b in columns] for a in columns])
+    whitened = target[known] * whitening
+    scores = [each @ whitened for each in columns]
+    per_level, per_capped, constant = np.linalg.solve(products + 1e-6 * np.eye(3), scores)
+    guess = per_level * level + per_capped * capped + constant
+    own = mean(target * guess) / (mean(np.where(known, guess, np.nan) ** 2) + 1e-12)
+    scatter = np.median(robust_sd(target - own[:, None] * guess)[known.any(axis=1)])
     return ReactiveGuess(guess * usual, scatter * usual)

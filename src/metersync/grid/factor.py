@@ -15,7 +15,7 @@ from metersync._base.parallel import in_threads, slices
 
 Compressed = tuple[Ints, Ints, Floats]  # a sparse matrix: starts, sorted indices, values
 
-_COLUMNS_AT_ONCE = 1024
+_COLUMNS_AT_ONCE = 512
 
 
 class Factor:

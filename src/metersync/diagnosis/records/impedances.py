@@ -21,8 +21,10 @@ from scipy.special import ndtr
 
 from metersync._base.arrays import Complexes, Floats, Ints, Sparse
 from metersync._base.compiled import compiled
+from metersync._base.parallel import slices
 from metersync._base.statistics import any_known, mean, robust_sd
 from metersync.diagnosis.records.departures import CommonFit, with_idle_loads
+from metersync.diagnosis.records.paths import Paths
 from metersync.diagnosis.records.sections import Kind, Section, sections_of
 from metersync.diagnosis.records.series import SynchronizedSeries, fluctuations
 from metersync.diagnosis.records.tree_equations import TreeEquations
@@ -48,6 +50,7 @@ _FACTOR_RANGE = 0.05, 20.0  # keeps every impedance positive and finite
 _MOST_LAG_CORRELATION = 0.8  # so that a series counts for at least a ninth of its samples
 _FREE_SIGNAL = 100  # times its variance: as good as no prior
 _MOST_SHARED = 128  # sections that lie before so many meters that they resemble a common signal
+_METERS_AT_ONCE = 1024  # whose paths are held in memory
 
 
 @dataclass(frozen=True)
@@ -175,9 +178,7 @@ class _Regression:
         self._linear = linearised(with_idle_loads(feeder, self._ports), usual_kva, Probes.none())
         self._usual_v = self._linear.meter_v[self._rows, None]
         self._loadings = signal_slopes(self._linear)[0][self._rows] / self._usual_v
-        self._first_row = {
-            name: k for k, name in reversed(list(enumerate(feeder.conductors.element)))
-        }
+        first_row = {name: k for k, name in reversed(list(enumerate(feeder.conductors.element)))}
 
         self._start = self._compared(feeder)
         tree, (_, drop_v, common) = Tree(feeder), self._start
@@ -186,12 +187,12 @@ class _Regression:
             robust_sd(np.sqrt((drop_v**2).sum(axis=1)))
             / feeder.nodes.base_v[feeder.conductors.node]
         )
-        first_rows = [self._first_row.get(own[0].part.name, 0) if own else 0 for own in tree.links]
+        first_rows = [first_row.get(own[0].part.name, 0) if own else 0 for own in tree.links]
         visibility = drop[first_rows] * np.sqrt(
             drop_v.shape[2] * np.median(common.weights) if len(self._rows) else 0
         )
         self.sections, own = sections_of(tree, self._junctions, visibility, added)
-        self._paths = self._entries_on_paths(tree, own)
+        self._paths = Paths(tree, own, first_row)
         guessed_kvar = fluctuations(self._load_kva.imag.T, _SLOW_SAMPLES).T
         guessed_kvar[:, np.flatnonzero(series.has_q)] = 0
         guessed_kvar[:, np.flatnonzero(feeder.loads.kinds == "capacitor")] = 0
@@ -199,7 +200,7 @@ class _Regression:
         self._all_guessed = all_guessed_v / self._usual_v
         self._guessed: dict[int, tuple[int, Floats]] = {}
         for row in np.flatnonzero(~series.has_q[meters]).tolist():
-            path, meter = self._paths[self._junctions[row]], meters[row]
+            path, meter = self._paths.to(self._junctions[row]), meters[row]
             per_kvar = self._linear.own_slopes[1][meter] / self._usual_v[row]
             self._guessed[row] = (
                 len(self.sections),
@@ -261,19 +262,6 @@ class _Regression:
         drop_v[:, :, ~flow.converged] = 0
         return solver, drop_v, common
 
-    def _entries_on_paths(self, tree: Tree, own: list[list[int]]) -> list[Ints]:
-        """For each junction, (2, entries): the section and conductor of each one before it."""
-        elements = self._feeder.conductors.element
-        paths = [np.zeros((2, 0), int)] * len(own)
-        for here in tree.order:
-            paths[here] = paths[tree.parent[here]] if tree.parent[here] >= 0 else paths[here]
-            for section in own[here]:
-                part = tree.links[here][0].part
-                rows = self._first_row[part.name] + np.arange((part.nodes[0] >= 0).sum())
-                assert elements[rows[-1]] == part.name
-                paths[here] = np.hstack([paths[here], [np.full(len(rows), section), rows]])
-        return paths
-
     def _designs(
         self, solver: PowerFlow, drop_v: Floats, theta: Floats
     ) -> Iterator[tuple[int, Ints, Floats]]:
@@ -287,15 +275,18 @@ class _Regression:
             @ across
         )
         share = _impedance_shares(self.sections, theta)
-        paths = [self._paths[junction] for junction in self._junctions]
-        driven_a = solver.driven_a(reading[self._rows].T, [path[1] for path in paths])
-        for row, (section, conductor) in enumerate(paths):
-            weights = share[section] * driven_a[row] / self._usual_v[row, 0]
-            own, design = _by_section(section, conductor, weights, drop_v)
-            design[0] = self._all_guessed[row]
-            if guess := self._guessed.get(row):
-                own[-1], design[-1] = guess
-            yield (row, own, design) if guess else (row, own[:-1], design[:-1])
+        for rows in slices(len(self._rows), _METERS_AT_ONCE):
+            paths = [self._paths.to(junction) for junction in self._junctions[rows]]
+            driven_a = solver.driven_a(reading[self._rows[rows]].T, [path[1] for path in paths])
+            for row, (section, conductor) in enumerate(paths, rows.start):
+                weights = share[section] * (
+                    driven_a[row - rows.start] * (1 / self._usual_v[row, 0])
+                )
+                own, design = _by_section(section, conductor, weights, drop_v)
+                design[0] = self._all_guessed[row]
+                if guess := self._guessed.get(row):
+                    own[-1], design[-1] = guess
+                yield (row, own, design) if guess else (row, own[:-1], design[:-1])
 
 
 @compiled
