@@ -9,28 +9,29 @@ from typing import Any, TypeVar, cast
 
 Made = TypeVar("Made")
 
+_TURNS_KEPT = 4  # a monitor checks its sensors once in so many updates
+
 
 class Reuse:
-    """Holds what the last turn made or used, and no more."""
+    """Holds what the last few turns made or used, and no more."""
 
     def __init__(self) -> None:
-        self._earlier: dict[Hashable, Any] = {}
-        self._used: dict[Hashable, Any] = {}
+        self._turns: list[dict[Hashable, Any]] = []  # the newest first
 
     @contextmanager
     def turn(self) -> Iterator[None]:
         """Within it, `reused` draws on this."""
+        self._turns = [{}, *filter(None, self._turns)][: _TURNS_KEPT + 1]
         token = _current.set(self)
         try:
             yield
         finally:
             _current.reset(token)
-            self._earlier, self._used = self._used or self._earlier, {}
 
     def get(self, key: Hashable, make: Callable[[], Made]) -> Made:
-        if key not in self._used:
-            self._used[key] = self._earlier[key] if key in self._earlier else make()
-        return cast(Made, self._used[key])
+        held = next((each for each in self._turns if key in each), None)
+        made = self._turns[0][key] = held[key] if held else make()
+        return cast(Made, made)
 
 
 _current: ContextVar[Reuse | None] = ContextVar("reuse", default=None)

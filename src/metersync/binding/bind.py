@@ -11,6 +11,7 @@ import numpy as np
 
 from metersync._base.arrays import Bools, Floats, Ints, ReadOnlyArrays
 from metersync._base.errors import InputError, listing
+from metersync._base.reuse import reused
 from metersync.binding.exchanges import service_periods, with_powers_replaced
 from metersync.binding.meter_facts import for_readings, multiplied, respellings
 from metersync.binding.services import (
@@ -93,6 +94,7 @@ def bind(
     their own.
     """
     assumptions: list[str] = []
+    model = feeder
     if meters:
         meters = for_readings(meters, readings.meters, assumptions)
         readings = multiplied(readings, meters, assumptions)
@@ -107,10 +109,11 @@ def bind(
     feeder = feeder.with_loads(_metered_first(feeder.loads, load, behind, assumptions))
     if readings.phase_shares:
         feeder = feeder.with_loads(with_phase_shares(feeder, readings, assumptions))
+    feeder = _as_before(feeder, model)
     factor, misfits = voltage_factors(feeder, readings, assumptions)
     if (factor != 1).any():
         readings = replace(readings, voltage_v=readings.voltage_v / factor)
-        feeder = feeder.with_loads(with_line_to_line_spans(feeder.loads, factor))
+        feeder = _as_before(feeder.with_loads(with_line_to_line_spans(feeder.loads, factor)), model)
 
     service_s = service_periods(readings, load, assumptions)
     probes = place_sensors(feeder, sensors)
@@ -135,6 +138,14 @@ def has_load(
     table = table and for_readings(table, meters, assumptions)
     feeder = with_whole_loads(feeder, meters, table, [])
     return _find_loads(feeder, meters, table, assumptions)[0] >= 0
+
+
+def _as_before(bound: Feeder, model: Feeder) -> Feeder:
+    """A monitor's last feeder if the meters are on the same loads, so that its work is reused."""
+    loads = bound.loads
+    ports = *vars(loads.draws).values(), *vars(loads.spans).values()
+    contents = (each.tobytes() for each in (loads.model_kva, loads.rated_kva, *ports))
+    return reused(("bound", model, loads.names, *contents), lambda: bound)
 
 
 def _with_signs_of_life(unplaced: Unplaced, readings: Readings) -> Unplaced:
@@ -231,19 +242,18 @@ def _metered_first(
 def place_sensors(feeder: Feeder, sensors: Sequence[Sensor]) -> Probes:
     if not sensors:
         return Probes.none()
-    nodes, conductors = feeder.nodes, feeder.conductors
-    places: dict[str, dict[int, tuple[int, int]]] = {}  # node and conductor, by element and number
-    numbers, entered = nodes.number.tolist(), conductors.node.tolist()
-    for node, (bus, number) in enumerate(zip(nodes.bus.tolist(), numbers, strict=True)):
-        places.setdefault(f"bus.{nodes.bus_names[bus]}", {})[number] = node, -1
-    for row, (element, at) in enumerate(zip(conductors.element, entered, strict=True)):
-        places.setdefault(element, {})[numbers[at]] = at, row
-
+    known = [
+        *(f"bus.{name}" for name in feeder.nodes.bus_names),
+        *feeder.conductors.element_codes[1],
+    ]
+    places = {
+        name: _places(feeder, known.index(name)) for name in {s.element for s in sensors} & {*known}
+    }
     for sensor in sensors:
         if sensor.element in feeder.dropped:
             fault = "which no source reaches"
         elif sensor.element not in places:
-            fault = f"which the feeder does not have{_near(sensor.element, places)}"
+            fault = f"which the feeder does not have{_near(sensor.element, known)}"
         elif sensor.node not in places[sensor.element]:
             fault = f"node {sensor.node}, but its nodes are {listing(places[sensor.element])}"
         else:
@@ -256,6 +266,17 @@ def place_sensors(feeder: Feeder, sensors: Sequence[Sensor]) -> Probes:
     at_node, at_conductor = np.array([places[s.element][s.node] for s in sensors]).T
     quantity = np.array([sensor.quantity for sensor in sensors])
     return Probes(tuple(sensor.name for sensor in sensors), quantity, at_node, at_conductor)
+
+
+def _places(feeder: Feeder, index: int) -> dict[int, tuple[int, int]]:
+    """Node and conductor by the node's number, at one of the buses and then the elements."""
+    nodes, conductors = feeder.nodes, feeder.conductors
+    if (element := index - len(nodes.bus_names)) < 0:
+        pairs = [(node, -1) for node in np.flatnonzero(nodes.bus == index)]
+    else:
+        rows = np.flatnonzero(conductors.element_codes[0] == element)
+        pairs = list(zip(conductors.node[rows], rows, strict=True))
+    return {int(nodes.number[node]): (int(node), int(row)) for node, row in pairs}
 
 
 def _near(name: str, known: Collection[str]) -> str:

@@ -13,7 +13,7 @@ from metersync._base.errors import InputError, listing
 from metersync._base.statistics import quantile
 from metersync.data.readings import Readings
 from metersync.grid.model import Feeder, Loads, Ports
-from metersync.grid.powerflow import Flow, PowerFlow
+from metersync.grid.powerflow import PowerFlow
 
 _ROOT_3 = 3**0.5
 _PLAUSIBLE_PU = (0.7, 1.25)  # of the no-load voltage: a weak feeder sags far, and taps move
@@ -40,9 +40,8 @@ def voltage_factors(
 
     Meter k is on load k. A meter without voltages gets 1.
     """
-    idle_v = PowerFlow(feeder).no_load_v
-    controls = np.zeros((1, len(feeder.control_names)))
-    across_v = Flow(feeder, idle_v[None], controls, np.ones(1, bool)).meter_v[0]
+    idle = PowerFlow(feeder).idle
+    idle_v, across_v = idle.node_v[0], idle.meter_v[0]
     factor = np.ones(len(readings.meters))
     reporting = np.flatnonzero(~np.isnan(readings.voltage_v).all(axis=0))
     recognised: dict[str, list[str]] = defaultdict(list)

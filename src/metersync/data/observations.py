@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from metersync._base.arrays import Floats
-from metersync.data.readings import Readings
+from metersync.data.readings import CHANNELS, Readings
 from metersync.data.sensors import Sensor
 from metersync.grid.model import Feeder
 from metersync.grid.probes import Probes
@@ -46,6 +47,18 @@ class Observations:
         for k, sensor in enumerate(self.sensors):
             value[:, k], sd[:, k] = sensor.sample(self.readings.epoch_s, self.state_width_s)
         return value, sd
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for the same readings and samples, on one feeder."""
+        arrays = [
+            getattr(self.readings, name)
+            for name in ("epoch_s", *CHANNELS, "off_grid_s", "meter_interval_s")
+        ]
+        arrays += [each for own in self.sensors for each in (own.epoch_s, own.value, own.sd)]
+        sampled = self.power_averaged, self.voltage_averaged
+        names = self.readings.meters, self.probes.names
+        return self.feeder, sampled, names, *(each.tobytes() for each in arrays)
 
     def at(self, steps: slice) -> Observations:
         """A stretch of consecutive steps."""

@@ -29,12 +29,8 @@ _FINEST = 1e-4  # relative: no voltage or flow is known better
 
 def screened(observations: Observations) -> tuple[Observations, Bools]:
     """The observations with NaN for what cannot be true, and where that was: (steps, meters)."""
-    feeder = observations.feeder
-    no_kva = np.zeros((1, len(feeder.loads)), complex)
-    idle = reused(("idle flow", feeder), lambda: PowerFlow(feeder).solve(no_kva))
-    kept, wild = screened_readings(
-        observations.readings, idle.meter_v[0, : observations.meter_count], observations
-    )
+    idle_v = PowerFlow(observations.feeder).idle.meter_v[0, : observations.meter_count]
+    kept, wild = screened_readings(observations.readings, idle_v, observations)
     return replace(observations, readings=kept), wild
 
 

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from metersync._base.arrays import Bools
+from metersync._base.arrays import Bools, Complexes
 from metersync._base.progress import Progress, quiet
 from metersync.data.observations import Observations
 from metersync.data.readings import Readings
@@ -127,11 +127,16 @@ def diagnose_without_model(
     return replace(diagnosis, convergence=(*diagnosis.convergence, convergence))
 
 
-def explain(observations: Observations, diagnosis: Diagnosis) -> Explanation:
-    """Apply an earlier diagnosis of the same meters to other steps. This is much quicker."""
+def explain(
+    observations: Observations, diagnosis: Diagnosis, mean_kva: Complexes | None = None
+) -> Explanation:
+    """Apply an earlier diagnosis of the same meters to other steps. This is much quicker.
+
+    The feeder is linearised about `mean_kva` (loads,), or else about these steps' mean.
+    """
     current, readings = mended(observations, diagnosis.records), observations.readings
     clocks = Clocks.of(diagnosis.stretches, len(readings.meters), readings.epoch_s, _UNREAD_SD_S)
-    aligner = current.aligner(np.array(diagnosis.snapshots))
+    aligner = current.aligner(np.array(diagnosis.snapshots), mean_kva)
     aligned = with_clocks(aligner, clocks, np.array(diagnosis.jitter_s))
     named = [fault.meter for fault in diagnosis.records.faults if fault.kind == UNSIGNED]
     if (unsigned := np.isin(np.arange(len(readings.meters)), named)).any():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from metersync._base.arrays import Bools
+from metersync._base.arrays import Bools, Complexes
 from metersync._base.statistics import any_known, mean, quantile
 from metersync.data import pseudo
 from metersync.data.observations import Observations
@@ -28,10 +28,13 @@ class Mended:
     impossible: Bools  # (meters, steps)
     mended_sd: float  # as for `LoadGuess`
 
-    def aligner(self, snapshots: Bools) -> Aligner:
-        own = self.observations
-        averaged = own.power_averaged, own.voltage_averaged
-        return Aligner(own.readings, *averaged, (own, _load_guess(own, self.mended_sd)), snapshots)
+    def aligner(self, snapshots: Bools, mean_kva: Complexes | None = None) -> Aligner:
+        own, guess = self.observations, _load_guess(self.observations, self.mended_sd)
+        model = own, guess, guess.mean_kva if mean_kva is None else mean_kva
+        return Aligner(own.readings, own.power_averaged, own.voltage_averaged, model, snapshots)
+
+    def mean_kva(self) -> Complexes:
+        return _load_guess(self.observations, self.mended_sd).mean_kva
 
 
 def mended(observations: Observations, records: RecordFindings) -> Mended:

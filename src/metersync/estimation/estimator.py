@@ -22,6 +22,7 @@ Outcome = TypeVar("Outcome")
 
 # Of unknowns' blocks × steps: the quickest batch, empirically, and those worth a thread.
 _BLOCKS_PER_BATCH, _BLOCKS_FOR_THREADS = 200_000, 25_000
+_BLOCKS_COLD = 50_000  # in a first batch, whose cold start costs an iteration
 _NEARLY = 100  # in tolerances: an iteration from here is usually the last
 _DIVERGED_PU, _LOST_PU = 1.0, 0.01
 
@@ -108,12 +109,11 @@ class Estimator:
         """`solve` also returns the reduced states that converged: the last starts the next."""
         steps, newton = len(measured.p_kw), self._newton
         threads = thread_count() if steps * newton.size > _BLOCKS_FOR_THREADS else 1
-        most = max(_BLOCKS_PER_BATCH // (STEPS * newton.size), 1)
+        most, cold = (max(n // (STEPS * newton.size), 1) for n in (_BLOCKS_PER_BATCH, _BLOCKS_COLD))
 
         def work_through(share: slice) -> list[Outcome]:
             warm, outcomes = newton.no_load, []
-            # A cold start costs an iteration, so few steps have one.
-            second = share.start + (most if start else 1)
+            second = share.start + (most if start else cold)
             edges = [share.start, *range(second, share.stop, most), share.stop]
             with np.errstate(all="ignore"):  # a diverging step is reported, not warned about
                 for first, end in pairwise(edges):

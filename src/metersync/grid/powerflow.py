@@ -126,6 +126,12 @@ class PowerFlow:
         """(nodes + 1,): the voltages with every load off."""
         return self._network.no_load_v
 
+    @property
+    def idle(self) -> Flow:
+        """One step with every load off."""
+        controls = np.zeros((1, len(self.feeder.control_names)))
+        return Flow(self.feeder, self.no_load_v[None], controls, np.ones(1, bool))
+
     def driven_a(self, injected_a: Sparse, conductors: list[Ints]) -> list[Complexes]:
         """For each column of `injected_a` (nodes + 1, columns), the currents in its `conductors`.
 

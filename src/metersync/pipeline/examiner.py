@@ -5,10 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 
 from metersync._base.progress import Progress
+from metersync._base.reuse import reused
 from metersync.binding.bind import Binding
 from metersync.data.observations import Observations
-from metersync.diagnosis.diagnose import Diagnoser
+from metersync.diagnosis.diagnose import Diagnoser, explain
 from metersync.diagnosis.explanation import Explanation
+from metersync.diagnosis.preparation import mended
 from metersync.diagnosis.records.switches import SwitchState
 from metersync.diagnosis.result import Diagnosis
 from metersync.diagnosis.sensors.check import check_sensors
@@ -20,8 +22,19 @@ from metersync.pipeline.settings import Settings, diagnosis_options
 class Examiner:
     """Checks one binding's sensors, switches, clocks and records, and does no work twice."""
 
-    def __init__(self, binding: Binding, settings: Settings, progress: Progress) -> None:
+    def __init__(
+        self,
+        binding: Binding,
+        settings: Settings,
+        progress: Progress,
+        typical: Observations | None = None,
+    ) -> None:
+        """`typical` steps of the same meters serve to check the sensors and linearise the feeder.
+
+        While a monitor's updates give the same ones, that work is reused.
+        """
         self.binding, self._settings, self._progress = binding, settings, progress
+        self._typical = typical
         self._begun: Diagnoser | None = None
 
     @cached_property
@@ -41,6 +54,14 @@ class Examiner:
         diagnoser, self._begun = self._begun or self._diagnoser(), None  # it holds much memory
         return diagnoser.diagnose()
 
+    def explain(self, diagnosis: Diagnosis) -> Explanation:
+        """By an earlier diagnosis, which is much quicker."""
+        typical, records, mean_kva = self._typical, diagnosis.records, None
+        if typical:
+            key = "mean load", typical.key, records.changes, records.power_scale.tobytes()
+            mean_kva = reused(key, lambda: mended(typical, records).mean_kva())
+        return explain(self.observations, diagnosis, mean_kva)
+
     def _diagnoser(self) -> Diagnoser:
         facts = self.binding.known_offset_s, self.binding.labels_of
         options = diagnosis_options(self._settings, *facts)
@@ -48,4 +69,8 @@ class Examiner:
 
     @cached_property
     def _sensors(self) -> SensorFindings:
-        return check_sensors(self.binding.observations, self.binding.known_offset_s)
+        typical, known_s = self._typical, self.binding.known_offset_s
+        if typical is None:
+            return check_sensors(self.binding.observations, known_s)
+        key = "sensors", typical.key, *known_s.items()
+        return reused(key, lambda: check_sensors(typical, known_s))

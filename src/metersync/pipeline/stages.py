@@ -15,7 +15,8 @@ from metersync.binding.bind import Binding
 from metersync.binding.meter_facts import for_readings
 from metersync.data.readings import Readings
 from metersync.data.recovered import Flag
-from metersync.diagnosis.diagnose import diagnose_without_model, explain
+from metersync.diagnosis.diagnose import diagnose_without_model
+from metersync.diagnosis.explanation import Explanation
 from metersync.diagnosis.records.changes import applied_edits
 from metersync.diagnosis.result import Diagnosis
 from metersync.estimation.bad_data import estimate_without_bad_data
@@ -51,9 +52,7 @@ def process(binding: Binding, settings: Settings, ledger: Ledger, progress: Prog
     period, whole = Period(binding, settings, ledger, progress), binding.observations
     for part in period.parts():
         told, own = part.span.scaled(progress), part.span.own_within_seen
-        prepared, found = prepare(
-            part.binding, settings, ledger, told, part.known, examiner=part.examiner
-        )
+        prepared, found = prepare(part.examiner, settings, ledger, told, part.known)
         if found:
             period.add(part, found)
         yield from estimate_steps(part.binding, prepared, own, settings, ledger, told)
@@ -111,26 +110,25 @@ def diagnose_alone(
 
 
 def prepare(
-    binding: Binding,
+    examiner: Examiner,
     settings: Settings,
     ledger: Ledger,
     progress: Progress,
     diagnosis: Diagnosis | None = None,
     variances: VarianceFit | None = None,
-    examiner: Examiner | None = None,
+    explanation: Explanation | None = None,
 ) -> tuple[Prepared, Diagnosis | None]:
     """Diagnose, if the method needs that, and run the method up to the state estimate.
 
     A `diagnosis` and `variances` from earlier steps are applied as they are, which is quicker.
-    An `examiner` of this binding goes on from what it has done.
+    So is that diagnosis's `explanation` of these steps.
     """
-    method, explanation = method_named(settings.method), None
-    examiner = examiner or Examiner(binding, settings, progress)
+    method = method_named(settings.method)
     examiner.note_in(ledger)
     if method.needs_diagnosis:
         with ledger.timing("clocks"):
             if diagnosis:
-                explanation = explain(examiner.observations, diagnosis)
+                explanation = explanation or examiner.explain(diagnosis)
             else:
                 diagnosis, explanation = examiner.diagnose()
     own = method_options(settings).get(settings.method)

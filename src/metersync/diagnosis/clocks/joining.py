@@ -28,6 +28,8 @@ def within(stretches: Iterable[Stretch], first_epoch_s: int, last_epoch_s: int) 
 
 def between(stretch: Stretch, first_epoch_s: int, last_epoch_s: int) -> Stretch:
     """The same line, over other steps."""
+    if (first_epoch_s, last_epoch_s) == (stretch.first_epoch_s, stretch.last_epoch_s):
+        return stretch
     offset_s, sd_s = map(float, stretch.at(np.array((first_epoch_s + last_epoch_s) / 2)))
     return replace(
         stretch,

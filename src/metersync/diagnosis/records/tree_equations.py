@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from metersync._base.arrays import Floats, Ints, Sparse
 from metersync._base.compiled import compiled, inlined
@@ -44,8 +45,7 @@ class TreeEquations:
         _substitute(start, column, factor, solved)
         mean, both, solved = solved[:, -1], both[free], solved[free, :-1]
         products = both.T @ solved
-        shares, axes = np.linalg.eigh(products[:-1])
-        axes /= np.sqrt(np.maximum(1 - shares, _LEAST_LEFT))
+        axes = _inverse_root_of_rest(products[:-1])
         mixed = solved @ axes
         mean[free] += mixed @ (products[-1] @ axes)
         variance[free] += np.einsum("ij,ij->i", mixed, mixed)
@@ -60,6 +60,17 @@ class TreeEquations:
         depth = np.diff(start)
         assert (depth == 1 + np.where(depth > 1, depth[column[start[1:] - 2]], 0)).all()
         return start, column, lower.data.astype(float)
+
+
+def _inverse_root_of_rest(taken: Floats) -> Floats:
+    """A with  A Aᵀ = (I − `taken`)⁻¹,  where no direction has less than `_LEAST_LEFT` left."""
+    rest, unit = np.eye(len(taken)) - taken, np.eye(len(taken))
+    try:
+        np.linalg.cholesky(rest - _LEAST_LEFT * unit)
+    except np.linalg.LinAlgError:
+        left, axes = np.linalg.eigh(rest)  # several times as slow
+        return np.asarray(axes / np.sqrt(np.maximum(left, _LEAST_LEFT)))
+    return np.asarray(solve_triangular(np.linalg.cholesky(rest), unit, lower=True).T)
 
 
 @compiled

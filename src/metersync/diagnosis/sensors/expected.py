@@ -53,7 +53,7 @@ def expected_by_meters(observations: Observations) -> Expected | None:
     flow = solver.solve(load_kva, tolerance_pu=_TOLERANCE_PU, most_iterations=30, strict=False)
     if flow.converged.mean() < 0.5:
         return None
-    idle = solver.solve(0 * load_kva[:1])
+    idle = solver.idle
     linear = linearised(feeder, load_kva[flow.converged].mean(axis=0), probes)
     value, idle_value = (x.sensed(probes) for x in (flow, idle))
     value[~flow.converged] = np.nan

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from metersync._base.arrays import Floats
+from metersync._base.parallel import in_threads
 from metersync._base.statistics import clipped, mean
 from metersync._base.units import HOUR_S
 from metersync.data.observations import Observations
@@ -42,8 +43,12 @@ def correlation(read: Floats, expected: Floats) -> tuple[Floats, Floats]:
 def clock_faults(observations: Observations, expected: Expected) -> Iterator[SensorFault]:
     """A channel that shows no lag takes that of its instrument."""
     sensors, interval_s = observations.sensors, observations.readings.interval_s
-    pairs = zip(sensors, expected.value.T, strict=True)
-    lag_s, agreement = np.array([_lag_s(observations, *each) for each in pairs]).T
+    pairs, cells = (
+        list(zip(sensors, expected.value.T, strict=True)),
+        2 * _PARTS * expected.value.size,
+    )
+    lags = in_threads(lambda each: _lag_s(observations, *each), pairs, cells=cells)
+    lag_s, agreement = np.array(lags).T
     conductor = observations.probes.conductor
     # A flow that a few meters dominate shows their clocks, and not the sensor's.
     lag_s[(conductor >= 0) & (expected.witnesses < FEWEST_METERS)] = np.nan

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from metersync._base.arrays import Bools, Floats, Ints
+from metersync._base.arrays import Bools, Complexes, Floats, Ints
 from metersync._base.statistics import any_known, clipped, mean, quantile, robust_sd
 from metersync.data.observations import Observations
 from metersync.data.readings import Readings
@@ -44,6 +44,10 @@ class LoadGuess:
     guess_sd_kva: Floats  # (2, loads): the sd of a stand-in for P and for Q; 0 where it is read
     mended_sd: float = 0.0  # relative: the root mean square of the changes made to their services
 
+    @property
+    def mean_kva(self) -> Complexes:
+        return mean(self.p_kw) + 1j * mean(self.q_kvar)
+
     @cached_property
     def roughness_kva(self) -> Floats:
         """(2, loads): the sd of the change in P and in Q from one reading to the next."""
@@ -64,14 +68,17 @@ class Alignment:
 
 
 class Aligner:
-    """Holds the readings in the form that `align` needs. `model` is None where there is none."""
+    """Holds the readings in the form that `align` needs.
+
+    `model` ends with the loads to linearise it about, and is None where there is none.
+    """
 
     def __init__(
         self,
         readings: Readings,
         power_averaged: bool,
         voltage_averaged: bool,
-        model: tuple[Observations, LoadGuess] | None = None,
+        model: tuple[Observations, LoadGuess, Complexes] | None = None,
         snapshots: Bools | None = None,
     ) -> None:
         """`snapshots` (meters,) read their voltage at an instant, though the others read means."""
@@ -98,8 +105,7 @@ class Aligner:
 
         self.network: LinearFeeder | None = None
         if model:
-            observations, self._guess = model
-            mean_kva = mean(self._guess.p_kw) + 1j * mean(self._guess.q_kvar)
+            observations, self._guess, mean_kva = model
             self.network = network = LinearFeeder(observations, timeline, mean_kva)
             usual_v, self.loadings = network.usual_v, network.loadings
             per_kw, per_kvar, idle = network.own_per_kw, network.own_per_kvar, network.idle

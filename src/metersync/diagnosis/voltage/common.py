@@ -14,6 +14,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from metersync._base.arrays import Floats
 from metersync._base.statistics import any_known, mean
@@ -96,10 +97,11 @@ def signal_variances(loadings: Floats, values: Floats, weights: Floats) -> Float
     scores = weighted @ np.where(known, values, 0)
     scatter = scores @ scores.T / max(values.shape[1], 1)
     variances = np.full(len(information), float(mean(values.ravel() ** 2)))
+    (least, most), unit = _VARIANCE_RANGE, np.eye(len(information))
     for _ in range(_ROUNDS):
-        variances = np.clip(variances, *_VARIANCE_RANGE)
-        # The posterior is  variances × shrink  times the scores.
-        shrink = np.linalg.inv(np.eye(len(information)) + information * variances)
-        seen, expected = np.diag(shrink @ scatter @ shrink.T), np.diag(shrink @ information)
+        variances = np.minimum(np.maximum(variances, least), most)
+        # The posterior is  variances × shrink  times the scores. NumPy's inverse is slow to call.
+        shrink = lapack.dgesv(unit + information * variances, unit)[2]
+        seen, expected = (shrink @ scatter @ shrink.T).diagonal(), (shrink @ information).diagonal()
         variances = variances * np.sqrt(np.maximum(seen, 0) / np.maximum(expected, 1e-6))
-    return np.asarray(np.clip(variances, *_VARIANCE_RANGE))
+    return np.asarray(np.clip(variances, least, most))

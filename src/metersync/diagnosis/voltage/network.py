@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from metersync._base.arrays import Bools, Complexes, Floats, Ints
+from metersync._base.reuse import reused
 from metersync._base.statistics import mean, robust_sd
 from metersync.data.observations import Observations
 from metersync.diagnosis.voltage.common import Samples
@@ -80,16 +81,16 @@ class LinearFeeder:
         feeder, probes, count = observations.feeder, observations.probes, observations.meter_count
         self._timeline, self._probes, self._count = timeline, probes, count
         self._solver = PowerFlow(feeder)
-        self.linear = linear = linearised(feeder, mean_kva, probes)
+        about = "linear feeder", feeder, mean_kva.tobytes(), probes.key
+        self.linear = linear = reused(about, lambda: linearised(feeder, mean_kva, probes))
         self.usual_v = usual_v = linear.meter_v[:count]
         self.own_per_kw, self.own_per_kvar = (own[:count] / usual_v for own in linear.own_slopes)
-        per_signal_v, per_signal = signal_slopes(linear)
+        per_signal_v, per_signal = reused(("signal slopes", linear), lambda: signal_slopes(linear))
         self.loadings = per_signal_v[:count] / usual_v[:, None]
         self.control_count = len(feeder.control_names)
         banks = self.loadings.shape[1] - self.control_count
         self.signals_sd = np.r_[control_sd(feeder), np.full(banks, _BANK_SD)]
-        idle = self._solver.solve(np.zeros((1, len(mean_kva)), complex))
-        self.idle = idle.meter_v[0, :count] / usual_v - 1
+        self.idle = self._solver.idle.meter_v[0, :count] / usual_v - 1
 
         self.voltmeters = np.flatnonzero(probes.quantity == Quantity.VOLTAGE_V)
         self.flowmeters = np.flatnonzero(np.isin(probes.quantity, FLOWS))
@@ -106,7 +107,7 @@ class LinearFeeder:
         # A snapshot may fall anywhere within a mean's interval, so slow ones time it only roughly.
         fastest_s = min((sensor.spacing_s for sensor in observations.sensors), default=np.inf)
         self.tells_time = not timeline.averaged or fastest_s <= timeline.interval_s / _FAST
-        self._others = self._response_without_own()
+        self._others = reused(("others", linear, count), self._response_without_own)
         # What is added to that response: its constant, and later the curvature too.
         usual = np.r_[linear.load_kva.real, linear.load_kva.imag][:, None]
         own = self.own_per_kw * usual[:count, 0] + self.own_per_kvar * linear.load_kva.imag[:count]

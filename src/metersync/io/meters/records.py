@@ -51,12 +51,18 @@ def interleaved(parts: Sequence[Records]) -> tuple[Records, Ints]:
     position = {name: k for k, name in enumerate(meters)}
     renumbered = [np.array([position[name] for name in part.meters])[part.meter] for part in parts]
     meter, epoch_s = np.concatenate(renumbered), np.concatenate([part.epoch_s for part in parts])
-    values, rise = np.hstack([part.values for part in parts]), np.diff(meter)
-    if ((rise > 0) | ((rise == 0) & (np.diff(epoch_s) >= 0))).all():
+    values = np.hstack([part.values for part in parts])
+    if _is_sorted(meter, epoch_s):
         return Records(meters, meter, epoch_s, values), np.arange(len(meter))
-    order = np.lexsort((epoch_s, meter))
-    values = values.take(order, axis=1)
-    return Records(meters, meter[order], epoch_s[order], values), order
+    order = np.argsort(meter, kind="stable")  # much quicker, and enough if time only goes on
+    if not _is_sorted(meter[order], epoch_s[order]):
+        order = np.lexsort((epoch_s, meter))
+    return Records(meters, meter[order], epoch_s[order], values.take(order, axis=1)), order
+
+
+def _is_sorted(meter: Ints, epoch_s: Floats) -> bool:
+    is_same, goes_on = meter[1:] == meter[:-1], epoch_s[1:] >= epoch_s[:-1]
+    return bool(((meter[1:] > meter[:-1]) | (is_same & goes_on)).all())
 
 
 def _without_repeats(records: Records, assumptions: list[str]) -> Records:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import datetime, time, tzinfo
+from itertools import pairwise
 
 import numpy as np
 
@@ -55,19 +56,19 @@ def on_grid(records: Records, stamp: str, assumptions: list[str]) -> Readings:
     shape = int(step.max()) - first + 1, len(records.meters)
     _check_span(records, shape, interval_s)
     cell = (step - first) * shape[1] + records.meter
-    voltage_v, p_kw, q_kvar = (_cell_means(values, cell, shape) for values in records.values)
+    shares_cell = np.r_[False, np.diff(cell) == 0]
+    in_cells = _cell_means if shares_cell.any() else _cell_values
+    voltage_v, p_kw, q_kvar = (in_cells(values, cell, shape) for values in records.values)
     offsets_s: Floats = np.broadcast_to(0.0, shape)
     if off_grid_s.any():
-        offsets_s = np.nan_to_num(_cell_means(off_grid_s, cell, shape), copy=False)
+        offsets_s = np.nan_to_num(in_cells(off_grid_s, cell, shape), copy=False)
 
     not_finer = record_interval_s >= interval_s
     remarks = {
         f"Meters that report more often than every {interval_s} s are averaged to that": ~not_finer,
         f"Meters that report less often than every {interval_s} s": record_interval_s > interval_s,
         "Stamps between the grid's steps go to the nearest": not_finer & (off_grid_s != 0),
-        "Readings that are nearest to the same step are averaged": (
-            not_finer & np.r_[False, np.diff(cell) == 0]
-        ),
+        "Readings that are nearest to the same step are averaged": not_finer & shares_cell,
     }
     assumptions += [f"{said}: {records.named(at)}." for said, at in remarks.items() if at.any()]
     return Readings(
@@ -85,8 +86,10 @@ def on_grid(records: Records, stamp: str, assumptions: list[str]) -> Readings:
 
 def _meter_intervals_s(records: Records) -> Ints:
     """(meters,): the usual time between each one's stamps; 0 if it has only one."""
-    series = np.split(records.epoch_s, np.flatnonzero(np.diff(records.meter)) + 1)
-    return np.array([usual_interval_s(np.diff(own)) if len(own) > 1 else 0 for own in series])
+    edges = np.r_[0, np.flatnonzero(np.diff(records.meter)) + 1, len(records.meter)].tolist()
+    gaps_s = np.diff(records.epoch_s)
+    series = (gaps_s[first : end - 1] for first, end in pairwise(edges))
+    return np.array([usual_interval_s(own) if len(own) else 0 for own in series])
 
 
 def usual_interval_s(gaps_s: Floats) -> int:
@@ -157,6 +160,13 @@ def _cell_means(values: Floats, cell: Ints, shape: tuple[int, int]) -> Floats:
     with np.errstate(invalid="ignore"):
         means = np.bincount(cell, values[known], size) / np.bincount(cell, minlength=size)
     return means.reshape(shape)
+
+
+def _cell_values(values: Floats, cell: Ints, shape: tuple[int, int]) -> Floats:
+    """The same, where no cell has two."""
+    matrix = np.full(shape, np.nan)
+    matrix.ravel()[cell] = values + 0.0  # no negative zeros, as in a sum
+    return matrix
 
 
 def look_like_starts(readings: Readings, zone: tzinfo) -> bool:

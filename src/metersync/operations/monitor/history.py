@@ -116,7 +116,9 @@ class History:
             elif kept.any():
                 sheets[side] = replace(sheet, records=sheet.records.where(kept))
         for name, own in self.sensors.items():
-            if (kept := samples(own)).any():
+            if (kept := samples(own)).all() and len(kept):
+                sensors[name] = own
+            elif kept.any():
                 arrays = own.epoch_s[kept], own.value[kept], own.sd[kept]
                 sensors[name] = replace(own, epoch_s=arrays[0], value=arrays[1], sd=arrays[2])
         return History(sheets, sensors)
@@ -171,16 +173,18 @@ def _latest_readings(sheets: Sequence[Sheet]) -> Sheet:
 
 def _latest_samples(parts: Sequence[Sensor]) -> Sensor:
     epoch_s, value, sd = (
-        np.concatenate([getattr(part, name) for part in reversed(parts)])
+        np.concatenate([getattr(part, name) for part in parts])
         for name in ("epoch_s", "value", "sd")
     )
-    epoch_s, latest = np.unique(epoch_s, return_index=True)
-    return replace(parts[-1], epoch_s=epoch_s, value=value[latest], sd=sd[latest])
+    if not (epoch_s[1:] > epoch_s[:-1]).all():
+        latest = -1 - np.unique(epoch_s[::-1], return_index=True)[1]
+        epoch_s, value, sd = epoch_s[latest], value[latest], sd[latest]
+    return replace(parts[-1], epoch_s=epoch_s, value=value, sd=sd)
 
 
 def _changed_readings(held: Sheet | None, later: Sheet) -> Bools:
     is_changed = np.ones(len(later.records.meter), bool)
-    if held is None:
+    if held is None or held.records.epoch_s.max() < later.records.epoch_s.min():
         return is_changed
     whole, origin = _interleaved([held, later])
     both = whole.records

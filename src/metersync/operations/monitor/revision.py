@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -14,10 +15,11 @@ import pyarrow as pa
 from metersync._base.arrays import Ints
 from metersync._base.errors import InputError
 from metersync._base.progress import quiet
-from metersync._base.reuse import Reuse, nothing_kept, reused
+from metersync._base.reuse import Reuse, nothing_kept
 from metersync.binding.bind import Binding, bind, place_sensors
 from metersync.data.observations import Observations
 from metersync.data.sensors import Sensor
+from metersync.diagnosis.explanation import Explanation
 from metersync.diagnosis.result import Diagnosis
 from metersync.grid.model import Feeder
 from metersync.io.results.result import Result
@@ -46,6 +48,8 @@ from metersync.pipeline.stages import (
 
 Sink = Callable[[dict[str, Arrow]], None]
 """Takes the time series of some steps, by name."""
+
+_installed_version = cache(version)  # it reads files
 
 
 class Revision:
@@ -86,14 +90,18 @@ class Revision:
         if seen.start == seen.stop:
             return
         part = replace(binding, observations=binding.observations.at(seen))
-        examiner = Examiner(part, self.setup.settings, quiet)
+        typical = self._typical(binding.observations, seen.stop - seen.start, last_s)
+        examiner, explanation = (
+            Examiner(part, self.setup.settings, quiet, None if reviews else typical),
+            None,
+        )
         if reviews and open_s is not None:
-            self._review(examiner, last_s)
+            explanation = self._review(examiner, last_s)
             first_s = min(first_s, open_s)
         own = self._steps(part.observations, first_s, last_s)
         if own.start == own.stop:
             return
-        self._tabulate(part, self._prepared(examiner), own)
+        self._tabulate(part, self._prepared(examiner, explanation), own)
         self._describe(part)
         newest_s = max(self._steps_s[-1], self.state.newest_s or 0)
         self.state = replace(self.state, newest_s=newest_s)
@@ -111,7 +119,10 @@ class Revision:
             return
         if epoch_s[-1] - epoch_s[0] < lengths.tail_s:  # too few steps to read the clocks from
             known = self.state.knowledge.for_another_model().diagnosis(observations, with_past=True)
-        prepared, _ = prepare(binding, self.setup.settings, self.ledger, quiet, known)
+        settings = self.setup.settings
+        prepared, _ = prepare(
+            Examiner(binding, settings, quiet), settings, self.ledger, quiet, known
+        )
         self._tabulate(binding, prepared, own)
 
     def result(self, status: dict[str, Any]) -> Result | None:
@@ -134,7 +145,10 @@ class Revision:
             {"meter": meter, "event": kind, "offset_s": offset_s, "since": iso(since_s)}
             for meter, kind, offset_s, since_s in self.events
         ]
-        about = {"version": version("metersync"), "settings": as_dict(self.setup.settings)}
+        about = {
+            "version": _installed_version("metersync"),
+            "settings": as_dict(self.setup.settings),
+        }
         return Result(about | summary | {"monitor": status, "clock_events": events}, tables)
 
     def _tabulate(self, binding: Binding, prepared: Prepared, own: slice) -> None:
@@ -184,9 +198,18 @@ class Revision:
         self.ledger.moved_s |= moved_s
         moved = set(map(str.lower, moved_s))
         left_s = {m: 0.0 if m.lower() in moved else s for m, s in binding.known_offset_s.items()}
-        observations = binding.observations
-        observations = replace(observations, feeder=_as_before(observations.feeder, feeder))
-        return replace(binding, observations=observations, known_offset_s=left_s)
+        return replace(binding, known_offset_s=left_s)
+
+    def _typical(
+        self, observations: Observations, count: int, last_s: float
+    ) -> Observations | None:
+        """Steps that stay the same for a few updates, if they can stand for the last `count`."""
+        lengths = self.lengths
+        end_s = (last_s - lengths.step_s) // lengths.spare_s * lengths.spare_s
+        steps = self._steps(observations, end_s - lengths.tail_s + lengths.step_s, end_s)
+        is_whole = (steps.stop - steps.start) * lengths.step_s >= lengths.tail_s - lengths.step_s
+        is_alike = count * lengths.step_s <= lengths.tail_s + lengths.reach_s + lengths.step_s
+        return observations.at(steps) if is_whole and is_alike else None
 
     def _is_review_due(self, observations: Observations, last_s: float) -> bool:
         lengths, state, knowledge = self.lengths, self.state, self.state.knowledge
@@ -203,21 +226,26 @@ class Revision:
         all_known = knowledge.meters.keys() >= set(meters)
         return not all_known or max(last_s - knowledge.reviewed_s, unreviewed_s) >= pause_s
 
-    def _review(self, examiner: Examiner, last_s: float) -> None:
-        """Read the clocks afresh, from the history under this model."""
+    def _review(self, examiner: Examiner, last_s: float) -> Explanation | None:
+        """Read the clocks afresh, from the history under this model.
+
+        Returns how that explains the readings, unless an earlier review's clock is kept.
+        """
         with self.ledger.timing("clocks"), nothing_kept():  # it tries many feeders
-            diagnosis, _ = examiner.diagnose()
+            diagnosis, explanation = examiner.diagnose()
         readings = examiner.binding.observations.readings
         listed_count = len(self.setup.table.load_of) if self.setup.table else 0
         diagnosis = without_early_verdicts(diagnosis, readings, self.lengths, listed_count)
         knowledge, events = self.state.knowledge.reviewed(diagnosis, last_s)
         self.state = replace(self.state, knowledge=knowledge, unreviewed=0)
         self.events += events
+        kept = knowledge.diagnosis(examiner.binding.observations)
+        return explanation if kept.stretches == diagnosis.stretches else None
 
-    def _prepared(self, examiner: Examiner) -> Prepared:
-        knowledge, binding = self.state.knowledge, examiner.binding
-        known = knowledge.diagnosis(binding.observations), knowledge.variances
-        prepared, _ = prepare(binding, self.setup.settings, self.ledger, quiet, *known, examiner)
+    def _prepared(self, examiner: Examiner, explanation: Explanation | None) -> Prepared:
+        knowledge = self.state.knowledge
+        known = knowledge.diagnosis(examiner.binding.observations), knowledge.variances, explanation
+        prepared, _ = prepare(examiner, self.setup.settings, self.ledger, quiet, *known)
         self.state = replace(self.state, knowledge=replace(knowledge, variances=prepared.variances))
         return prepared
 
@@ -225,20 +253,6 @@ class Revision:
         """None are from before this model."""
         first_s = max(first_s, (self.state.switched_s or 0) + self.lengths.step_s)
         return _nearest_steps(observations.readings.epoch_s, first_s, last_s, self.lengths.step_s)
-
-
-def _as_before(bound: Feeder, model: Feeder) -> Feeder:
-    """The last update's feeder if the meters are on the same loads, so that its work is reused."""
-    loads = bound.loads
-    arrays = (
-        loads.model_kva,
-        loads.rated_kva,
-        *vars(loads.draws).values(),
-        *vars(loads.spans).values(),
-    )
-    return reused(
-        ("bound", model, loads.names, *(each.tobytes() for each in arrays)), lambda: bound
-    )
 
 
 def _nearest_steps(epoch_s: Ints, first_s: float, last_s: float, step_s: int) -> slice:
@@ -249,9 +263,7 @@ def _nearest_steps(epoch_s: Ints, first_s: float, last_s: float, step_s: int) ->
 def _placeable(feeder: Feeder, sensors: tuple[Sensor, ...]) -> tuple[Sensor, ...]:
     """A sensor's line may be in service in one model and not in the next."""
     try:
-        reused(
-            ("placed", feeder, *(s.name for s in sensors)), lambda: place_sensors(feeder, sensors)
-        )
+        place_sensors(feeder, sensors)
     except InputError:
         if len(sensors) == 1:
             return ()

@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from metersync._base.arrays import Floats
 from metersync._base.reuse import Reuse
@@ -125,8 +126,14 @@ def held_ahead(state: MonitorState) -> History:
 
 @contextmanager
 def _working(revision: Revision) -> Iterator[None]:
-    with threadpool_limits(1, user_api="blas"), revision.ledger.timing("total"):
+    with _thread_pools().limit(limits=1, user_api="blas"), revision.ledger.timing("total"):
         yield
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them takes milliseconds. NumPy's and SciPy's are loaded with this module."""
+    return ThreadpoolController()
 
 
 def _revise(revision: Revision, news_s: Floats, horizon_s: float) -> None:
