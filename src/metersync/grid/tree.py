@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -36,8 +37,9 @@ class Tree:
         count = self.junction.max() + 1
         self.load_junction: Ints = self.junction[feeder.loads.first_nodes]
         beside: list[dict[int, list[Link]]] = [defaultdict(list) for _ in range(count)]
+        junction = self.junction.tolist()
         for part in feeder.passives:
-            for terminal, here, there in self._ends(part):
+            for terminal, here, there in _ends(part, junction):
                 beside[here][there].append(Link(part, terminal))
 
         fed = np.flatnonzero(feeder.source.current_a[:-1].any(axis=1))
@@ -76,16 +78,26 @@ class Tree:
                 count[self.parent[here]] += count[here]
         return count
 
-    def _ends(self, part: Passive) -> Iterator[tuple[int, int, int]]:
-        """The terminal, its junction and the far one, each way through the element."""
-        width, live = part.nodes.shape[1], part.nodes.max(axis=1)
-        for terminal in range(1, len(live)):
-            across_s = part.admittance_s[:width, terminal * width : (terminal + 1) * width]
-            if min(live[0], live[terminal]) < 0 or np.abs(across_s).max() < _OPEN_S:
-                continue
-            near, far = self.junction[live[[0, terminal]]].tolist()
-            if far not in self.junction[live[:terminal]]:  # a centre tap's halves share one
-                yield from ((0, near, far), (terminal, far, near))
+
+_trees: WeakKeyDictionary[Feeder, Tree] = WeakKeyDictionary()
+
+
+def tree_of(feeder: Feeder) -> Tree:
+    """It is kept for as long as the feeder is, and must not be changed."""
+    tree = _trees[feeder] = _trees.get(feeder) or Tree(feeder)
+    return tree
+
+
+def _ends(part: Passive, junction: list[int]) -> Iterator[tuple[int, int, int]]:
+    """The terminal, its junction and the far one, each way through the element."""
+    width, live = part.nodes.shape[1], [max(nodes) for nodes in part.nodes.tolist()]
+    for terminal in range(1, len(live)):
+        across_s = part.admittance_s[:width, terminal * width : (terminal + 1) * width]
+        if min(live[0], live[terminal]) < 0 or max(map(abs, across_s.flat)) < _OPEN_S:
+            continue
+        near, far = junction[live[0]], junction[live[terminal]]
+        if far not in (junction[node] for node in live[:terminal]):  # as a centre tap's halves
+            yield from ((0, near, far), (terminal, far, near))
 
 
 def _junctions(feeder: Feeder) -> Ints:

@@ -15,7 +15,7 @@ from metersync._base.arrays import Complexes, Floats, Ints
 from metersync.grid.edits import Reconnection, place_of
 from metersync.grid.model import Feeder
 from metersync.grid.powerflow import PowerFlow
-from metersync.grid.tree import Tree
+from metersync.grid.tree import tree_of
 
 PHASES = "ABC"  # of nodes 1, 2 and 3
 LOW_VOLTAGE_V = 1000.0  # the usual limit between a secondary and a primary
@@ -52,7 +52,7 @@ class Wiring:
 
     def __init__(self, feeder: Feeder, added: Sequence[str] = ()) -> None:
         """`added` names transformers that have no ratio, and are service transformers even so."""
-        self.feeder, self.tree = feeder, Tree(feeder)
+        self.feeder, self.tree = feeder, tree_of(feeder)
         self._no_load_v: Complexes = PowerFlow(feeder).no_load_v
         self._nodes_at: dict[int, list[int]] = defaultdict(list)
         for node, junction in enumerate(self.tree.junction.tolist()):

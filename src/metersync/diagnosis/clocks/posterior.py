@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from metersync._base.arrays import Floats, Ints
-from metersync._base.compiled import compiled
+from metersync._base.compiled import compiled, inlined
 from metersync._base.parallel import in_threads, shares
 from metersync.diagnosis.clocks.scan import OffsetLikelihood
 
@@ -49,19 +49,34 @@ def summarised(
 def _log_likelihoods(
     offsets_s: Floats, roots: Floats, starts: Ints, lattice_s: Floats, out: Floats
 ) -> None:
-    cost = np.empty(len(lattice_s))
+    """The lattice is evenly spaced."""
+    cost, per_s = np.empty(len(lattice_s)), 1 / (lattice_s[1] - lattice_s[0])
     for row in range(len(out)):
-        k, least = 0, np.inf
-        for at in range(starts[row], starts[row + 1] + 1):  # level beyond both ends
-            before, after = max(at - 1, starts[row]), min(at, starts[row + 1] - 1)
-            until_s = offsets_s[at] if at == after else np.inf
-            span_s = offsets_s[after] - offsets_s[before]
+        first, last = 0, starts[row + 1] - 1
+        for at in range(starts[row], last + 2):  # level beyond both ends
+            before, after = max(at - 1, starts[row]), min(at, last)
+            end = (
+                int(np.ceil((offsets_s[after] - lattice_s[0]) * per_s)) if at <= last else len(cost)
+            )
+            end, span_s = min(max(end, first), len(cost)), offsets_s[after] - offsets_s[before]
             slope = (roots[after] - roots[before]) / span_s if span_s else 0.0
-            while k < len(cost) and lattice_s[k] < until_s:
-                cost[k] = (roots[before] + slope * (lattice_s[k] - offsets_s[before])) ** 2
-                k, least = k + 1, min(least, cost[k])
+            root, from_s = roots[before], offsets_s[before]
+            for k in range(np.uint64(first), np.uint64(end)):
+                cost[k] = (root + slope * (lattice_s[k] - from_s)) ** 2
+            first = end
+        least = _least(cost)
         for k in range(len(cost)):
             out[row, k] = max((least - cost[k]) * (1 / _TEMPERATURE), -_MOST_COST)
+
+
+@inlined
+def _least(cost: Floats) -> float:
+    """Numbers that are not negative are ordered as their bits are, which vectorises."""
+    bits = cost.view(np.int64)
+    least = bits[0]
+    for k in range(len(bits)):
+        least = min(least, bits[k])
+    return float(np.int64(least).view(np.float64))
 
 
 @compiled

@@ -34,7 +34,7 @@ from metersync.grid.edits import Rescaling, edited, series_impedance_ohm
 from metersync.grid.model import Feeder
 from metersync.grid.powerflow import PowerFlow
 from metersync.grid.probes import Probes, Quantity
-from metersync.grid.tree import Tree
+from metersync.grid.tree import tree_of
 
 _SLOW_SAMPLES = 25  # longer than for the connections: the mains show in the slower swings of load
 _GAUSS_NEWTON_STEPS = 2  # the voltages are all but linear in θ; the second step has better weights
@@ -181,7 +181,7 @@ class _Regression:
         first_row = {name: k for k, name in reversed(list(enumerate(feeder.conductors.element)))}
 
         self._start = self._compared(feeder)
-        tree, (_, drop_v, common) = Tree(feeder), self._start
+        tree, (_, drop_v, common) = tree_of(feeder), self._start
         self._junctions = np.r_[tree.load_junction[meters], tree.junction[probes.node[voltmeters]]]
         drop = (
             robust_sd(np.sqrt((drop_v**2).sum(axis=1)))

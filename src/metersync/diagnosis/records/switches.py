@@ -37,7 +37,7 @@ from metersync.grid.edits import Switching, edited
 from metersync.grid.model import Feeder
 from metersync.grid.powerflow import Flow, PowerFlow
 from metersync.grid.probes import Probes
-from metersync.grid.tree import Tree
+from metersync.grid.tree import Tree, tree_of
 
 # Odds of about 300,000 to one at a sample, doubled since errors are correlated. For that reason,
 # a lead over another configuration counts half.
@@ -70,7 +70,7 @@ def configurations(feeder: Feeder) -> list[Configuration]:
 
     Switches with no load between them cannot be told apart, and count as one.
     """
-    tree, number = Tree(feeder), feeder.nodes.number
+    tree, number = tree_of(feeder), feeder.nodes.number
     beyond = tree.downstream_count(tree.load_junction)
     loops: list[Configuration] = []
     transfers: dict[tuple[str, bool, int], Configuration] = {}
@@ -96,7 +96,7 @@ def configurations(feeder: Feeder) -> list[Configuration]:
 def switch_states(observations: Observations, series: SynchronizedSeries) -> list[SwitchState]:
     """In order of time; the first is from sample 0."""
     feeder, probes = observations.feeder, observations.probes
-    if len(series.epoch_s) < FEWEST_SAMPLES:
+    if len(series.epoch_s) < FEWEST_SAMPLES or not feeder.open_switches:
         return [SwitchState(0, (), 1.0)]
     modelled = _Residuals(feeder, probes, series)
     residuals: dict[Configuration, _Residuals] = {(): modelled}
