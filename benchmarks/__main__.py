@@ -17,6 +17,7 @@ from benchmarks import (
 from benchmarks.hardware import hardware
 from benchmarks.inputs import RunCase, demo_case
 from benchmarks.table import HEADER
+from metersync.cli.process import take_over_process
 
 # Each takes the options, and yields rows.
 BENCHMARKS = {
@@ -72,6 +73,7 @@ def main() -> None:
         for case in whole_runs.needed_cases(options):
             case.files()
         return
+    take_over_process()  # so that solvers, and their peers, get memory as they do in a command
     print(HEADER)
     for name in options.names:
         for row in BENCHMARKS[name](options):

@@ -12,6 +12,8 @@ import sys
 # Allocations between collections, and those between older ones. At Python's own 700 and 10, the
 # imports spend half a second on collections. The work itself leaves no arrays in cycles.
 _COLLECTION_THRESHOLDS = 50_000, 50
+_ONE_PASS_THRESHOLDS = 3_000_000, 50  # more objects than a usual run ever holds
+_ONE_PASS_COMMANDS = "run", "clocks"
 
 # By glibc's numbers for M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX. Arrays that are freed
 # then serve the next ones, on any thread, without a fault for each page.
@@ -23,9 +25,11 @@ class _Notices(logging.Handler):
         print(record.getMessage(), file=sys.stderr, flush=True)  # progress bars replace stderr
 
 
-def take_over_process() -> None:
+def take_over_process(command: str = "") -> None:
     """Spend less on managing memory, and show the package's notices on standard error."""
-    gc.set_threshold(*_COLLECTION_THRESHOLDS)
+    gc.set_threshold(
+        *_ONE_PASS_THRESHOLDS if command in _ONE_PASS_COMMANDS else _COLLECTION_THRESHOLDS
+    )
     atexit.register(gc.freeze)  # or the exit searches every module's objects several times
     if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
         for option, value in _MALLOC_OPTIONS.items():

@@ -47,6 +47,7 @@ _OTHER_FORMATS = {
     b"\x28\xb5\x2f\xfd": "a zstd archive",
 }
 _SAMPLE_ROWS = 1000
+_FEW_ROWS = 100
 _ROUNDED_NAME = r"^\d[.,]\d+E\+\d\d$"  # what Excel makes of twelve digits or more
 _KEPT_AS_TEXT = r"^'([0-9A-Z][0-9A-Z_.-]*)'?$"  # by an apostrophe, against that rounding
 _REPEAT = re.compile(r" \[\d+\]$")
@@ -131,7 +132,8 @@ class Table:
         return values
 
     def _parsed(self, column: str, cells: Arrow) -> Floats:
-        if self.decimal != "," and _marks_shown(cells) == {"."}:
+        samples = cells[:_FEW_ROWS], cells  # the first is quicker, and mostly enough
+        if self.decimal != "," and any(_marks_shown(each) == {"."} for each in samples):
             with suppress(pa.ArrowInvalid):  # plain numbers, the usual case, need no more
                 return np.array(pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64()))
         spelled, index = _encoded(cells.fill_null(""))
