@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Thread
@@ -33,11 +34,28 @@ def in_threads(
     most = len(items) if cells is None else min(len(items), cells // _CELLS_FOR_A_THREAD)
     if most < 2 or (count := min(thread_count(), most)) < 2:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(count)
+    waiting, outcomes = deque(enumerate(items)), dict[int, Outcome]()
+
+    def work_on() -> None:
+        try:
+            while next_one := _taken(waiting):
+                outcomes[next_one[0]] = work(next_one[1])
+        finally:
+            waiting.clear()  # after a failure, no more is begun
+
+    with ThreadPoolExecutor(count - 1) as pool:
+        helpers = [pool.submit(work_on) for _ in range(count - 1)]
+        work_on()  # this thread is awake already, and has the data in its cache
+    for helper in helpers:
+        helper.result()
+    return [outcomes[k] for k in range(len(items))]
+
+
+def _taken(waiting: deque[Item]) -> Item | None:
     try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def meanwhile(work: Callable[[], Outcome]) -> Future[Outcome]:

@@ -13,8 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from metersync._base.arrays import Floats
-from metersync._base.parallel import in_threads
-from metersync.diagnosis.clocks.scan import Scanner
+from metersync.diagnosis.clocks.scan import Scanner, for_each_meter
 from metersync.diagnosis.clocks.views import meter_views
 from metersync.diagnosis.voltage.alignment import Aligner, Alignment
 
@@ -49,5 +48,5 @@ def offsets_on_any_phase_s(
         return best.likeliest_s(steps_s) if is_better else offset_s[meter]
 
     meters = np.flatnonzero(ill_fitting).tolist()
-    offset_s[meters] = in_threads(best_s, meters)
+    offset_s[meters] = for_each_meter(best_s, meters, len(steps_s))
     return offset_s

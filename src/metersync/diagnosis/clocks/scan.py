@@ -8,6 +8,7 @@ offset and some trial drifts (`drift`) give the rest. `likelihood` has the cost 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -15,6 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from metersync._base.arrays import Floats
+from metersync._base.parallel import Item, Outcome, in_threads, slices
 from metersync._base.units import HOUR_S
 from metersync.diagnosis.clocks.drift import TRIALS, drift_posterior
 from metersync.diagnosis.clocks.likelihood import View, column_sums
@@ -37,6 +39,8 @@ _MOST_SHARPENING = 2.0  # the factor by which its variance may be taken to be to
 _FITTING_COST = 0.65  # a reading's: halfway from one that fits to one that has no reference
 _SHORTEST_MISFIT = 24  # readings: a longer stretch is no chance match, however noisy
 _SLIGHT_S = 300  # a neighbour's interpolated load can mimic a smaller jump for some hours
+_LONG_SERIES = 600  # steps; on shorter ones, threads only queue for the interpreter
+_METERS_AT_ONCE = 32
 _ALL = slice(None)
 
 
@@ -177,6 +181,18 @@ class Scanner:
         cost = np.concatenate([coarse[below], fine, coarse[above]])
         length = max(int(np.count_nonzero(~np.isnan(view.values[steps]))) for view in views)
         return OffsetLikelihood(steps, length, middle_s, drift, drift_sd, offsets_s, cost)
+
+
+def for_each_meter(
+    work: Callable[[Item], Outcome], meters: Sequence[Item], steps: int
+) -> list[Outcome]:
+    """For work that scans series of so many `steps`."""
+    parts = slices(len(meters), _METERS_AT_ONCE if steps >= _LONG_SERIES else max(len(meters), 1))
+    return [
+        own
+        for part in in_threads(lambda rows: list(map(work, meters[rows])), parts)
+        for own in part
+    ]
 
 
 def _loss(whole: OffsetLikelihood, early: OffsetLikelihood, late: OffsetLikelihood) -> float:

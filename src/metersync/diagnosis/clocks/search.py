@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from metersync._base.arrays import Bools, Floats
-from metersync._base.parallel import in_threads, slices
 from metersync._base.progress import Progress, quiet
 from metersync.data.readings import Readings
 from metersync.data.recovered import Convergence
@@ -22,7 +21,7 @@ from metersync.diagnosis.clocks.likelihood import View
 from metersync.diagnosis.clocks.model import ClockOptions, Clocks, Stretch
 from metersync.diagnosis.clocks.other_phases import offsets_on_any_phase_s
 from metersync.diagnosis.clocks.population import Population
-from metersync.diagnosis.clocks.scan import OffsetLikelihood, Scanner
+from metersync.diagnosis.clocks.scan import OffsetLikelihood, Scanner, for_each_meter
 from metersync.diagnosis.clocks.views import meter_views, sensor_views
 from metersync.diagnosis.voltage.alignment import Aligner, Alignment
 from metersync.diagnosis.voltage.groups import phase_groups
@@ -205,24 +204,17 @@ class Search:
 
     def _scan(self, views: list[list[View]]) -> list[list[OffsetLikelihood]]:
         scanner, timeline = self._scanner, self.aligner.timeline
-
-        def scan(rows: slice) -> list[list[OffsetLikelihood]]:
-            return [scanner.scan(own, timeline.steps_s) for own in views[rows]]
-
-        found = [own for part in in_threads(scan, slices(len(views), 32)) for own in part]
+        steps_s = timeline.steps_s
+        found = for_each_meter(lambda own: scanner.scan(own, steps_s), views, len(steps_s))
         for k in np.flatnonzero(~self.aligner.has_voltage):
             if not _explains_sensors(views[k], found[k]):
-                found[k] = scanner.scan(views[k][:1], timeline.steps_s)
+                found[k] = scanner.scan(views[k][:1], steps_s)
         if not timeline.averaged:
-            likeliest_s = [
-                np.concatenate([e.likeliest_s(timeline.steps_s) for e in own]) for own in found
-            ]
+            likeliest_s = [np.concatenate([e.likeliest_s(steps_s) for e in own]) for own in found]
             voltages, sharp = [own[0] for own in views], self.aligner.sees_between_steps
             self._jitter_s = jitters_s(timeline, voltages, np.array(likeliest_s), sharp=sharp)
             for k in np.flatnonzero(self._jitter_s):
-                found[k] = scanner.scan(
-                    [blurred(v, self._jitter_s[k]) for v in views[k]], timeline.steps_s
-                )
+                found[k] = scanner.scan([blurred(v, self._jitter_s[k]) for v in views[k]], steps_s)
         return found
 
 
