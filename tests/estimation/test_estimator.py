@@ -77,6 +77,15 @@ def test_a_warm_start_saves_iterations(feeder, probes, draw):
     np.testing.assert_allclose(warm.flow.meter_v, cold.flow.meter_v, rtol=1e-5)
 
 
+def test_one_earlier_state_can_start_every_step(feeder, probes, draw):
+    estimator, measured = Estimator(feeder, probes), draw(1)[1].at(np.zeros(20, int))
+    cold = estimator.estimate(measured)
+    warm = estimator.estimate(measured, cold.state.at(slice(1)))
+    assert warm.fit.converged.all()
+    assert warm.fit.iterations.max() < cold.fit.iterations[0]
+    np.testing.assert_allclose(warm.flow.meter_v, cold.flow.meter_v, rtol=1e-5)
+
+
 def test_a_step_that_diverges_is_marked_and_spoils_no_other(feeder, probes, draw):
     truth, measured = draw(8)
     measured.p_kw[2] *= 400

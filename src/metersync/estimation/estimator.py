@@ -83,9 +83,9 @@ class Estimator:
     def estimate(self, measured: Measurements, start: State | None = None) -> Estimate:
         """Estimate every step.
 
-        `start` has a row per step. Without it the first steps start from the no-load solution, and
-        later ones from the last that converged. A step that does not converge is marked in `fit`,
-        and holds the first linear step from its start.
+        `start` may have a row per step. Otherwise the first steps start from its one row, or from
+        the no-load solution, and later ones from the last that converged. A step that does not
+        converge is marked in `fit`, and holds the first linear step from its start.
         """
 
         def solve(own: Measurements, start: State) -> tuple[Estimate, State]:
@@ -110,15 +110,18 @@ class Estimator:
         steps, newton = len(measured.p_kw), self._newton
         threads = thread_count() if steps * newton.size > _BLOCKS_FOR_THREADS else 1
         most, cold = (max(n // (STEPS * newton.size), 1) for n in (_BLOCKS_PER_BATCH, _BLOCKS_COLD))
+        by_step = start if start and len(start.node_v) == steps else None
 
         def work_through(share: slice) -> list[Outcome]:
-            warm, outcomes = newton.no_load, []
+            warm, outcomes = start or newton.no_load, []
             second = share.start + (most if start else cold)
             edges = [share.start, *range(second, share.stop, most), share.stop]
             with np.errstate(all="ignore"):  # a diverging step is reported, not warned about
                 for first, end in pairwise(edges):
                     batch = slice(STEPS * first, STEPS * end)
-                    outcome, good = solve(measured.at(batch), start.at(batch) if start else warm)
+                    outcome, good = solve(
+                        measured.at(batch), by_step.at(batch) if by_step else warm
+                    )
                     warm = good.at(slice(-1, None)) if len(good.node_v) else warm
                     outcomes.append(outcome)
             return outcomes

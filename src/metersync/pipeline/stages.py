@@ -175,7 +175,7 @@ def estimate_steps(
     feeder, readings, factor = mended.feeder, mended.readings, binding.voltage_factor
     unmetered, count = (0, len(feeder.loads) - mended.meter_count), steps.stop - steps.start
     read = [np.pad(any_known(x, axis=0), unmetered) for x in (readings.p_kw, readings.q_kvar)]
-    shared = None
+    shared = start = None
     for own in slices(count, max(32, _CELLS_PER_STRETCH // len(feeder.nodes))):
         progress("Estimating the state", own.start / count)
         stretch = slice(steps.start + own.start, steps.start + own.stop)
@@ -185,9 +185,12 @@ def estimate_steps(
             estimate, dropped = estimate_without_bad_data(
                 prepared.estimator,
                 measured,
+                start,
                 rounds=settings.bad_data_rounds,
                 power_leeway=prepared.power_leeway,
             )
+            if len(solved := np.flatnonzero(estimate.fit.converged)):
+                start = estimate.state.at(solved[-1:])
             recovered = prepared.recovered(stretch, estimate, dropped)
             shared = shared or SharedVariances.of(
                 prepared.shared_errors, prepared.estimator, measured, estimate
