@@ -22,8 +22,7 @@ from metersync.estimation.measurements import Estimate, Measurements
 from metersync.grid.model import Loads
 from metersync.grid.powerflow import conductor_currents
 
-# The response is nearly linear, and so changes little from step to step.
-_MOST_SAMPLES, _STEPS_PER_SAMPLE = 4, 16
+_SAMPLE_STEPS = 4  # the response is nearly linear, and so changes little from step to step
 
 
 @dataclass(frozen=True)
@@ -72,8 +71,7 @@ class SharedVariances:
         solved = np.flatnonzero(estimate.fit.converged)
         if not (errors and len(solved)):
             return cls()
-        count = min(-(-len(solved) // _STEPS_PER_SAMPLE), _MOST_SAMPLES)
-        steps = solved[np.linspace(0, len(solved) - 1, count).astype(int)]
+        steps = np.unique(solved[np.linspace(0, len(solved) - 1, _SAMPLE_STEPS).astype(int)])
         sample = measured.at(steps)
         trials = [sample, *(error.added_to(sample) for error in errors)]
         start = estimate.state.at(np.tile(steps, len(trials)))
