@@ -9,7 +9,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from itertools import pairwise
-from statistics import median
+from statistics import mean, median
 from time import perf_counter
 
 UPDATES = 72  # which hold three reviews, at 15 minutes a step
@@ -35,7 +35,7 @@ def rows(options: Namespace) -> Iterator[object]:
             yield Row(work, duration(time_s))
 
 
-def median_seconds(master: str, files: dict[str, str]) -> dict[str, float]:
+def update_seconds(master: str, files: dict[str, str]) -> dict[str, float]:
     import pandas as pd
 
     from metersync import Monitor
@@ -56,8 +56,12 @@ def median_seconds(master: str, files: dict[str, str]) -> dict[str, float]:
         time_s = perf_counter() - start
         if result:  # a review revises the whole window, and any other update a few hours
             times_s[result.summary["readings"]["steps"] > UPDATES].append(time_s)
-    return {"one step": median(times_s[False]), "with a review": median(times_s[True])}
+    return {
+        "one step": median(times_s[False]),
+        "one step, on average": mean(times_s[False]),
+        "with a review": median(times_s[True]),
+    }
 
 
 if __name__ == "__main__":
-    print(json.dumps(median_seconds(sys.argv[1], json.loads(sys.argv[2]))))
+    print(json.dumps(update_seconds(sys.argv[1], json.loads(sys.argv[2]))))

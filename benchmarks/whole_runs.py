@@ -13,7 +13,7 @@ from benchmarks.table import Row, duration, speed_up
 METERS, DAYS = 200, 4
 FEWER_METERS, MORE_METERS = 1000, 10_000
 _TINY = 10, 1  # meters and days of a run that is nearly all start-up
-_MOST_ROUNDS, _ENOUGH_S = 5, 60  # a case is repeated until its runs have taken this long
+_MOST_ROUNDS, _ENOUGH_S = 7, 180  # a case is repeated until its runs have taken this long
 
 
 def cases(options: Namespace) -> Iterator[Row]:

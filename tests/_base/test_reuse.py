@@ -13,5 +13,8 @@ def test_what_is_made_is_kept_until_it_has_gone_unused_for_some_turns():
     assert turn("rare") == [1]
     assert [turn("often") for _ in range(5)] == [[2]] * 5
     assert turn("rare") == [3]
+    with reuse.turn():
+        reuse.forget_earlier()
+    assert turn("rare") == [4]
     with reuse.turn(), nothing_kept():
-        assert reused("often", lambda: "afresh") == "afresh"
+        assert reused("rare", lambda: "afresh") == "afresh"

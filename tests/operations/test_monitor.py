@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from metersync import InputError, Monitor, read_readings, run
+from metersync.diagnosis.sensors.check import check_sensors
 from metersync.estimation.newton import Newton
 
 KEY = ["timestamp", "meter"]
@@ -172,3 +173,35 @@ def test_an_update_reuses_the_last_ones_equations_until_the_meters_change(street
     assert built.call_count == 1
     monitor.update(street.arrived(6, 7)[0])
     assert built.call_count == 2
+
+
+def test_sensors_are_checked_hourly_and_a_restart_between_checks_changes_nothing(
+    street, tmp_path, monkeypatch
+):
+    monitor, check = started(street, 150), Mock(wraps=check_sensors)
+    monkeypatch.setattr("metersync.pipeline.examiner.check_sensors", check)
+    for step in range(150, 161):
+        monitor.save(tmp_path / "before.npz")
+        checked = check.call_count
+        ours = monitor.update(*street.arrived(step, step + 1))
+        if step > 158 and check.call_count == checked:
+            break
+    assert 2 <= check.call_count == checked <= 4
+    other = Monitor(street.master, meters=street.meters)
+    other.restore(tmp_path / "before.npz")
+    theirs = other.update(*street.arrived(step, step + 1))
+    for name in ("recovered", "branch_currents", "node_voltages"):
+        pd.testing.assert_frame_equal(getattr(ours, name), getattr(theirs, name), check_exact=True)
+
+
+def test_an_update_between_reviews_names_a_reversed_sensor(street):
+    def arrived(first, after):
+        readings, sensors = street.arrived(first, after)
+        is_reversed = (sensors["quantity"] == "p_kw") & (sensors["node"] == 2)  # the fullest phase
+        return readings, sensors.assign(value=sensors["value"].mask(is_reversed, -sensors["value"]))
+
+    monitor = Monitor(street.master, meters=street.meters)
+    reviewed, updated = (monitor.update(*arrived(*steps)) for steps in [(0, 150), (150, 151)])
+    assert updated.summary["readings"]["steps"] < 20
+    for result in (reviewed, updated):
+        assert any("node 2 p_kw" in said and "sign" in said for said in result.summary["findings"])

@@ -28,6 +28,10 @@ class Reuse:
         finally:
             _current.reset(token)
 
+    def forget_earlier(self) -> None:
+        """Keep only what this turn has made or used."""
+        del self._turns[1:]
+
     def get(self, key: Hashable, make: Callable[[], Made]) -> Made:
         held = next((each for each in self._turns if key in each), None)
         made = self._turns[0][key] = held[key] if held else make()

@@ -18,6 +18,7 @@ from metersync._base.progress import quiet
 from metersync._base.reuse import Reuse, nothing_kept
 from metersync.binding.bind import Binding, bind, place_sensors
 from metersync.data.observations import Observations
+from metersync.data.readings import CHANNELS, Readings
 from metersync.data.sensors import Sensor
 from metersync.diagnosis.explanation import Explanation
 from metersync.diagnosis.result import Diagnosis
@@ -49,6 +50,7 @@ from metersync.pipeline.stages import (
 Sink = Callable[[dict[str, Arrow]], None]
 """Takes the time series of some steps, by name."""
 
+_NEARLY_AS_MANY = 0.75  # what is seen also holds the stamps that are ahead: up to a quarter more
 _installed_version = cache(version)  # it reads files
 
 
@@ -90,11 +92,10 @@ class Revision:
         if seen.start == seen.stop:
             return
         part = replace(binding, observations=binding.observations.at(seen))
-        typical = self._typical(binding.observations, seen.stop - seen.start, last_s)
-        examiner, explanation = (
-            Examiner(part, self.setup.settings, quiet, None if reviews else typical),
-            None,
+        typical = (
+            None if reviews else self._typical(binding.observations, part.observations, last_s)
         )
+        examiner, explanation = Examiner(part, self.setup.settings, quiet, typical), None
         if reviews and open_s is not None:
             explanation = self._review(examiner, last_s)
             first_s = min(first_s, open_s)
@@ -201,15 +202,14 @@ class Revision:
         return replace(binding, known_offset_s=left_s)
 
     def _typical(
-        self, observations: Observations, count: int, last_s: float
+        self, whole: Observations, seen: Observations, last_s: float
     ) -> Observations | None:
-        """Steps that stay the same for a few updates, if they can stand for the last `count`."""
+        """Steps that stay the same for a few updates, if they are about as full as `seen`."""
         lengths = self.lengths
         end_s = (last_s - lengths.step_s) // lengths.spare_s * lengths.spare_s
-        steps = self._steps(observations, end_s - lengths.tail_s + lengths.step_s, end_s)
-        is_whole = (steps.stop - steps.start) * lengths.step_s >= lengths.tail_s - lengths.step_s
-        is_alike = count * lengths.step_s <= lengths.tail_s + lengths.reach_s + lengths.step_s
-        return observations.at(steps) if is_whole and is_alike else None
+        steps = self._steps(whole, end_s - lengths.tail_s + lengths.step_s, end_s)
+        own, theirs = (_value_count(each) for each in (whole.readings.at(steps), seen.readings))
+        return whole.at(steps) if own > _NEARLY_AS_MANY * theirs else None
 
     def _is_review_due(self, observations: Observations, last_s: float) -> bool:
         lengths, state, knowledge = self.lengths, self.state, self.state.knowledge
@@ -231,6 +231,7 @@ class Revision:
 
         Returns how that explains the readings, unless an earlier review's clock is kept.
         """
+        self._reuse.forget_earlier()  # it rests on the last review
         with self.ledger.timing("clocks"), nothing_kept():  # it tries many feeders
             diagnosis, explanation = examiner.diagnose()
         readings = examiner.binding.observations.readings
@@ -253,6 +254,10 @@ class Revision:
         """None are from before this model."""
         first_s = max(first_s, (self.state.switched_s or 0) + self.lengths.step_s)
         return _nearest_steps(observations.readings.epoch_s, first_s, last_s, self.lengths.step_s)
+
+
+def _value_count(readings: Readings) -> int:
+    return sum(int(np.count_nonzero(~np.isnan(getattr(readings, name)))) for name in CHANNELS)
 
 
 def _nearest_steps(epoch_s: Ints, first_s: float, last_s: float, step_s: int) -> slice:
