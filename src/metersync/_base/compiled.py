@@ -15,7 +15,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 # Fast maths, but NaN and infinity keep their meaning: they mark gaps and divergence.
 _MATHS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, **_MATHS}
-_NOTICE = "Compiling the numerical code for this machine, once. That takes up to half a minute."
+_NOTICE = "Compiling the numerical code for this machine, once. That takes about half a minute."
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
