@@ -242,12 +242,11 @@ def _metered_first(
 def place_sensors(feeder: Feeder, sensors: Sequence[Sensor]) -> Probes:
     if not sensors:
         return Probes.none()
-    known = [
-        *(f"bus.{name}" for name in feeder.nodes.bus_names),
-        *feeder.conductors.element_codes[1],
-    ]
+    buses = {f"bus.{name}": k for k, name in enumerate(feeder.nodes.bus_names)}
+    known = buses.keys() | feeder.conductors.of_element.keys()
     places = {
-        name: _places(feeder, known.index(name)) for name in {s.element for s in sensors} & {*known}
+        name: _places(feeder, name, buses.get(name))
+        for name in {s.element for s in sensors} & known
     }
     for sensor in sensors:
         if sensor.element in feeder.dropped:
@@ -268,14 +267,13 @@ def place_sensors(feeder: Feeder, sensors: Sequence[Sensor]) -> Probes:
     return Probes(tuple(sensor.name for sensor in sensors), quantity, at_node, at_conductor)
 
 
-def _places(feeder: Feeder, index: int) -> dict[int, tuple[int, int]]:
-    """Node and conductor by the node's number, at one of the buses and then the elements."""
+def _places(feeder: Feeder, element: str, bus: int | None) -> dict[int, tuple[int, int]]:
+    """Node and conductor by the node's number. `bus` is the element's index, if it is a bus."""
     nodes, conductors = feeder.nodes, feeder.conductors
-    if (element := index - len(nodes.bus_names)) < 0:
-        pairs = [(node, -1) for node in np.flatnonzero(nodes.bus == index)]
+    if bus is None:
+        pairs = [(conductors.node[row], row) for row in conductors.of_element[element]]
     else:
-        rows = np.flatnonzero(conductors.element_codes[0] == element)
-        pairs = list(zip(conductors.node[rows], rows, strict=True))
+        pairs = [(node, -1) for node in np.flatnonzero(nodes.bus == bus)]
     return {int(nodes.number[node]): (int(node), int(row)) for node, row in pairs}
 
 

@@ -6,7 +6,7 @@ ground, which is always zero: a connection to ground then needs no special case.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -134,9 +134,17 @@ class Conductors(ReadOnlyArrays):
         return len(self.element)
 
     @cached_property
+    def of_element(self) -> Mapping[str, list[int]]:
+        """Each element's conductors, with the elements in the order that they first appear."""
+        rows: dict[str, list[int]] = {}
+        for row, name in enumerate(self.element):
+            rows.setdefault(name, []).append(row)
+        return rows
+
+    @cached_property
     def element_codes(self) -> tuple[Ints, tuple[str, ...]]:
-        """Each one's element as an index, into the names in the order that they first appear."""
-        codes = {name: k for k, name in enumerate(dict.fromkeys(self.element))}
+        """Each one's element as an index, into the names in that order."""
+        codes = {name: k for k, name in enumerate(self.of_element)}
         return np.array([codes[name] for name in self.element], int), tuple(codes)
 
 

@@ -86,7 +86,7 @@ def buses_table(feeder: Feeder) -> Arrow:
 
 def branches_table(feeder: Feeder) -> Arrow:
     conductors, buses = feeder.conductors, [*feeder.nodes.bus_names, None]
-    first = np.sort(np.unique(conductors.element, return_index=True)[1])
+    first = np.array([rows[0] for rows in conductors.of_element.values()], int)
     return pa.table(
         {
             "element": [conductors.element[k] for k in first],

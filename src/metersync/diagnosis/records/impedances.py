@@ -178,7 +178,6 @@ class _Regression:
         self._linear = linearised(with_idle_loads(feeder, self._ports), usual_kva, Probes.none())
         self._usual_v = self._linear.meter_v[self._rows, None]
         self._loadings = signal_slopes(self._linear)[0][self._rows] / self._usual_v
-        first_row = {name: k for k, name in reversed(list(enumerate(feeder.conductors.element)))}
 
         self._start = self._compared(feeder)
         tree, (_, drop_v, common) = tree_of(feeder), self._start
@@ -187,12 +186,13 @@ class _Regression:
             robust_sd(np.sqrt((drop_v**2).sum(axis=1)))
             / feeder.nodes.base_v[feeder.conductors.node]
         )
-        first_rows = [first_row.get(own[0].part.name, 0) if own else 0 for own in tree.links]
+        rows_of = feeder.conductors.of_element
+        first_rows = [rows_of.get(own[0].part.name, [0])[0] if own else 0 for own in tree.links]
         visibility = drop[first_rows] * np.sqrt(
             drop_v.shape[2] * np.median(common.weights) if len(self._rows) else 0
         )
         self.sections, own = sections_of(tree, self._junctions, visibility, added)
-        self._paths = Paths(tree, own, first_row)
+        self._paths = Paths(tree, own, rows_of)
         guessed_kvar = fluctuations(self._load_kva.imag.T, _SLOW_SAMPLES).T
         guessed_kvar[:, np.flatnonzero(series.has_q)] = 0
         guessed_kvar[:, np.flatnonzero(feeder.loads.kinds == "capacitor")] = 0

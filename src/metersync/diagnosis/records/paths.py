@@ -14,8 +14,8 @@ from metersync.grid.tree import Tree
 class Paths:
     """Each conductor links to the one before it, since all the paths would outgrow the memory."""
 
-    def __init__(self, tree: Tree, own: list[list[int]], first_row: Mapping[str, int]) -> None:
-        """`own` has each junction's sections, and `first_row` each element's first conductor."""
+    def __init__(self, tree: Tree, own: list[list[int]], rows_of: Mapping[str, list[int]]) -> None:
+        """`own` has each junction's sections, and `rows_of` each element's conductors."""
         parents, links = tree.parent.tolist(), [(0, 0, -1)]
         self._last = [0] * (len(own) + 1)  # the spare one is for a root's parent
         for here in tree.order:
@@ -23,7 +23,7 @@ class Paths:
             for section in own[here]:
                 part = tree.links[here][0].part
                 for k in range(sum(node >= 0 for node in part.nodes[0].tolist())):
-                    links.append((section, first_row[part.name] + k, last))
+                    links.append((section, rows_of[part.name][k], last))
                     last = len(links) - 1
             self._last[here] = last
         self._links = np.array(links)

@@ -43,10 +43,8 @@ def correlation(read: Floats, expected: Floats) -> tuple[Floats, Floats]:
 def clock_faults(observations: Observations, expected: Expected) -> Iterator[SensorFault]:
     """A channel that shows no lag takes that of its instrument."""
     sensors, interval_s = observations.sensors, observations.readings.interval_s
-    pairs, cells = (
-        list(zip(sensors, expected.value.T, strict=True)),
-        2 * _PARTS * expected.value.size,
-    )
+    pairs = list(zip(sensors, expected.value.T, strict=True))
+    cells = 2 * _PARTS * expected.value.size
     lags = in_threads(lambda each: _lag_s(observations, *each), pairs, cells=cells)
     lag_s, agreement = np.array(lags).T
     conductor = observations.probes.conductor
